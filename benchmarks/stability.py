@@ -39,7 +39,7 @@ def measure(case: str, method: str, seed: int) -> None:
         "seed": seed,
         "passes": sum(passes) / len(passes) if passes else 10,
     }
-    common.record("stability", row | task.scores(model, eps, apgd=True))
+    common.record("stability", row | task.scores(model, eps, apgd=case == "silu"))
 
 
 if __name__ == "__main__":

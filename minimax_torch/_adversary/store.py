@@ -38,11 +38,9 @@ class Store:
         """Return each example's start, and whether it is a warm one."""
         like = region.inputs
         shape, features = like.shape[1:], math.prod(like.shape[1:])
-        if index is None or self.overflowed:
+        known = index is not None and not self.overflowed
+        if index is None or not known:
             index = torch.arange(len(like), device=like.device) + (self.draws + drawn) % WINDOWS
-            known = False
-        else:
-            known = True
         windows = self._windows(features, like.device)
         codes = windows.index_select(0, index * WINDOW_STRIDE % WINDOWS).view(like.shape)
         # Uniform noise has a mean square of 1/3, so an L2 start lands halfway out.
@@ -62,10 +60,9 @@ class Store:
             stored = self.scales[rows]
             warm = (stored >= 0) & (rows == index)
             scales = torch.where(warm, stored, scales)
+            # A select by arithmetic, which is quicker than `where`; an int8 overflow wraps back.
             mask = per_example(warm, like).to(torch.int8)
-            codes = codes.add_(
-                self.codes.index_select(0, rows).sub_(codes).mul_(mask)
-            )  # wraps back
+            codes = codes.add_(self.codes.index_select(0, rows).sub_(codes).mul_(mask))
         step = per_example(scales.to(like.dtype), like) * (region.eps / LEVELS)
         return codes.to(like.dtype).mul_(step), per_example(warm, like)
 

@@ -9,24 +9,18 @@ from typing import Any
 
 import torch
 
-from .._adversary.perturbation import Perturbation
 from .._evaluation import autoattack
 from .._evaluation.robustness import by_class, evaluate, fraction
 from . import checkpoints, report
 from .data.splits import Splits
 from .errors import UsageError
 from .files import write_atomically
+from .objective import threat
 from .schema import Config
 
 FORMAT = 1
 EPS_FACTORS = (0.0, 0.5, 1.0, 1.5, 2.0)
 CURVE_EXAMPLES = 500
-
-
-def threat(config: Config, factor: float = 1.0) -> Perturbation:
-    """Return the attack that the run is judged by: by default, the one it was trained against."""
-    eps = config.attack.eps if config.evaluation.eps is None else config.evaluation.eps
-    return Perturbation(config.evaluation.norm or config.attack.norm, factor * eps, bounds=(0, 1))
 
 
 def assess(
@@ -38,11 +32,8 @@ def assess(
     suffix: str = "",
 ) -> str:
     """Write metrics.json and report.png, and return a summary. `thorough` adds AutoAttack."""
-    best, settings, attack = (
-        checkpoints.load(folder / checkpoints.BEST),
-        config.evaluation,
-        threat(config),
-    )
+    best = checkpoints.load(folder / checkpoints.BEST)
+    settings, attack = config.evaluation, threat(config)
     if (best["classes"], best["architecture"]["shape"]) != (data.classes, data.shape):
         raise UsageError(
             f"{config.data.name} has other classes or another shape than {folder} was trained on."

@@ -90,8 +90,8 @@ def _train(arguments: argparse.Namespace) -> None:
         group.first_decides(lambda: run_folder.create(config))
         trainer.run()
     if group.rank == 0:
-        print(assess(trainer.folder, config, data, group.device, thorough=False))
-        print(f"Curves: tensorboard --logdir {trainer.folder}")
+        print(assess(trainer.progress.folder, config, data, group.device, thorough=False))
+        print(f"Curves: tensorboard --logdir {trainer.progress.folder}")
 
 
 def _evaluate(arguments: argparse.Namespace) -> None:

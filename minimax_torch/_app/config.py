@@ -136,12 +136,8 @@ def _check_limits(key: str, value: Any, field: dataclasses.Field[Any]) -> None:
 
 def _check_together(config: Config) -> None:
     for section in ("attack", "evaluation"):
-        eps = getattr(config, section).eps
-        if (
-            eps is not None
-            and eps > 1
-            and (getattr(config, section).norm or config.attack.norm) == "linf"
-        ):
+        eps, norm = getattr(config, section).eps, getattr(config, section).norm
+        if eps is not None and eps > 1 and (norm or config.attack.norm) == "linf":
             raise UsageError(
                 f"{section}.eps is {eps:g}, but inputs lie in [0, 1]. Write {eps:g}/255."
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -128,7 +129,7 @@ def _preact_resnet18(shape: Sequence[int], classes: int, activation: Activation)
     widths = [64, 64, 64, 128, 128, 256, 256, 512, 512]
     return nn.Sequential(
         nn.Conv2d(shape[0], 64, 3, 1, 1, bias=False),
-        *(_PreActivationBlock(a, b, activation) for a, b in zip(widths, widths[1:], strict=False)),  # noqa: RUF007
+        *(_PreActivationBlock(a, b, activation) for a, b in itertools.pairwise(widths)),
         nn.BatchNorm2d(512), activation(), nn.AdaptiveAvgPool2d(1), nn.Flatten(),
         nn.Linear(512, classes),
     )  # fmt: skip

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
+from .objective import stated_bounds
 from .schema import Config
 
 History = list[dict[str, float]]
@@ -57,7 +58,7 @@ def _curves(
 
 
 def _constraints(axes: Axes, history: History, config: Config) -> None:
-    bounds = {name: bound for name, bound in vars(config.constraints).items() if bound}
+    bounds = stated_bounds(config)
     if not bounds:
         _curves(
             axes, history, {"inner_steps": "inner steps"}, "Inner steps (no constraints are set)"
@@ -80,10 +81,8 @@ def _classes(axes: Axes, table: dict[str, dict[str, float]]) -> None:
     names = list(table["pgd"])
     title = "Test accuracy by class"
     if len(names) > MOST_CLASSES:
-        names, title = (
-            sorted(names, key=table["pgd"].__getitem__)[:MOST_CLASSES],
-            f"{title} (the worst)",
-        )
+        names = sorted(names, key=table["pgd"].__getitem__)[:MOST_CLASSES]
+        title += " (the worst)"
     width = 0.8 / len(table)
     for offset, (attack, column) in enumerate(table.items()):
         places = [place - 0.4 + (offset + 0.5) * width for place in range(len(names))]

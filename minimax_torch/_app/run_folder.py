@@ -27,10 +27,8 @@ def plan(settings: Settings, name: str) -> Config:
         raise UsageError(f"out={folder} is a file. Choose a folder.")
     if config.resume and (folder / CONFIG).is_file():
         saved = config_file.read(folder / CONFIG)
-        config, before = (
-            _absolute(configs.build(saved | settings)),
-            configs.flat(configs.build(saved)),
-        )
+        config = _absolute(configs.build(saved | settings))
+        before = configs.flat(configs.build(saved))
         for key, value in configs.flat(config).items():
             if value != before[key] and not key.startswith(FREE_ON_RESUME):
                 raise UsageError(

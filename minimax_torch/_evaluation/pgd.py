@@ -57,14 +57,7 @@ def run(
         losses = F.cross_entropy(logits, labels[alive], reduction="none")
         if targets is not None:  # the difference of two cross-entropies is that of two logits
             losses = losses - F.cross_entropy(logits, targets[alive], reduction="none")
-        gradient = None
-        if losses.requires_grad:
-            (gradient,) = torch.autograd.grad(losses.sum(), perturbed, allow_unused=True)
-        gradient = (
-            torch.zeros_like(batch.delta)
-            if gradient is None
-            else gradient.nan_to_num().to(batch.delta)
-        )
+        gradient = _gradient(losses, perturbed).to(batch.delta)
         flat[alive] &= ~gradient.reshape(len(alive), -1).any(1)
         length = max(0.5, min(2.0, 4 / steps)) * (1 + math.cos(math.pi * step / steps)) / 2
         delta = batch.region.retract(
@@ -77,3 +70,11 @@ def run(
     survived = torch.zeros_like(flat)
     survived[alive] = True
     return survived, last, flat
+
+
+def _gradient(losses: Tensor, perturbed: Tensor) -> Tensor:
+    """Return the input gradient, with zeros where the model cuts it off or makes it NaN."""
+    if not losses.requires_grad:
+        return torch.zeros_like(perturbed)
+    (gradient,) = torch.autograd.grad(losses.sum(), perturbed, materialize_grads=True)
+    return gradient.nan_to_num()

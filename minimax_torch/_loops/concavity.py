@@ -38,10 +38,8 @@ def require_concave(
         size = float(move.norm())
         if not probe.is_finite() or size < 0.1 * length:
             break
-        moves, changes = (
-            torch.cat((moves, move[None] / size)),
-            torch.cat((changes, change[None] / size)),
-        )
+        moves = torch.cat((moves, move[None] / size))
+        changes = torch.cat((changes, change[None] / size))
         direction = changes[-1] - moves.mv(changes[-1]) @ moves
         if direction.norm() <= 1e-3 * changes[-1].norm():
             direction = random_direction(at.y, generator)

@@ -27,9 +27,8 @@ class ExamplePlayer:
         self.steps = 0
         self.findings: list[Tensor] = []  # for Effort.advance
         self._multipliers: dict[tuple[Batch, str], Tensor] = {}
-        self._moves: list[
-            tuple[Batch, Tensor]
-        ] = []  # each batch's perturbation before its last step
+        # Each batch, with its perturbation before the last step.
+        self._moves: list[tuple[Batch, Tensor]] = []
 
     def ascend(self, steps: int | None, state: effort.Effort) -> None:
         """Run the inner loop: `steps` passes, or as many as the adversary needs to keep up."""

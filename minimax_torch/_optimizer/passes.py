@@ -16,6 +16,7 @@ from .._loops.minibatch.outer import ExampleMultipliers, SharedMultipliers
 from .closure import Closure
 from .constraints import Constraint
 from .modules import Modules
+from .ranks import Ranks
 from .verdict import Evidence
 
 
@@ -55,6 +56,11 @@ class Passes:
     scaler: Any
     session: Session | None
     evidence: Evidence = field(default_factory=Evidence)
+
+    @property
+    def ranks(self) -> Ranks:
+        """The processes that share this step; known once a DDP module has been called."""
+        return Ranks(self.modules.replicas)
 
     def read(self, constraint: Constraint, outputs: Any) -> Reading:
         """Evaluate a constraint, and tie its entries to examples if they belong to them."""

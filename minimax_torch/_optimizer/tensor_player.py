@@ -10,7 +10,6 @@ from torch import Tensor
 from .._loops.minibatch import inner
 from .inner_pass import inner_pass, inner_passes
 from .passes import Passes, Reading
-from .ranks import Ranks
 
 
 class TensorPlayer:
@@ -27,7 +26,7 @@ class TensorPlayer:
         with inner_passes(self.passes, self.y):
             ascent = inner.ascend(self.blocks, self._gradient_at, steps, step_size)
         # Like x, y is one variable that all ranks share. Its convex domain holds the mean.
-        *y, size = Ranks(self.passes.modules.replicas).mean([*ascent.y, ascent.step_size])
+        *y, size = self.passes.ranks.mean([*ascent.y, ascent.step_size])
         self._assign(y)
         return inner.Ascent(y, size, ascent.residual)
 

@@ -14,7 +14,6 @@ from .._tensors import divide
 from .closure import Call, Closure, call
 from .constraints import Constraint
 from .passes import Passes, Reading, SkipBatch
-from .ranks import Ranks
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ class WeightPass:
             indices = [reading.index for reading in readings if reading.index is not None]
             index = torch.cat(indices) if indices else None
             self.measurements.append(Measurement(constraint, value, weight, index))
-        sums = Ranks(self.passes.modules.replicas).mean(sums)
+        sums = self.passes.ranks.mean(sums)
         for constraint, total, count in zip(shared, sums[::2], sums[1::2], strict=True):
             value = divide(total, count)
             weight = Reading(constraint, value, None).weight()
@@ -156,7 +155,7 @@ class WeightPass:
     def _add_gradient(self, term: Tensor) -> None:
         """Add the constraints' share after the closure's own backward, which DDP has reduced."""
         x = [tensor for tensor in self.passes.x if tensor.requires_grad]
-        ranks = Ranks(self.passes.modules.replicas)
+        ranks = self.passes.ranks
         found = self.passes.gradients(term, x)
         if ranks.size > 1:
             dense = [torch.zeros_like(t) if g is None else g for t, g in zip(x, found, strict=True)]

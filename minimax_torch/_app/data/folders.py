@@ -14,18 +14,8 @@ from .arrays import SPLIT_NAMES, Raw
 # Formats that Pillow decodes itself; some others it hands to outside programs.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 SUFFIXES = {
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".bmp",
-    ".gif",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".ppm",
-    ".pgm",
-}
+    ".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm",
+}  # fmt: skip
 UNREADABLE = {".heic", ".heif", ".avif", ".dng", ".svg"}
 LARGEST_DEFAULT = 256
 ORIENTATION = 0x0112

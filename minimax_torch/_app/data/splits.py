@@ -158,9 +158,8 @@ def _examples(raw: Raw, classes: list[str], split: str, config: Data) -> Example
     inputs = torch.from_numpy(raw.inputs)
     if config.size and inputs.ndim == 4 and inputs.shape[2:] != (config.size, config.size):
         floats = Examples(inputs, labels)[:][0]
-        inputs = F.interpolate(floats, (config.size,) * 2, mode="bilinear", antialias=True).clamp(
-            0, 1
-        )
+        inputs = F.interpolate(floats, (config.size,) * 2, mode="bilinear", antialias=True)
+        inputs = inputs.clamp(0, 1)
     return Examples(inputs, labels)
 
 

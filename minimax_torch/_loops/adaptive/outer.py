@@ -155,10 +155,8 @@ class OuterLoop:
         if not inner.smoothing:
             return False
         distance = float((point.y - inner.centre).norm())
-        pull, resolved = (
-            inner.smoothing * distance,
-            distance > 100 * self._rounding * point.y.norm(),
-        )
+        pull = inner.smoothing * distance
+        resolved = distance > 100 * self._rounding * point.y.norm()
         shrink = bool(resolved) and pull > max(WANTED_PROGRESS * self._last_pull, self.tol / 2)
         inner.centre, self._last_pull = point.y, pull
         if shrink:

@@ -30,16 +30,8 @@ def solve(
     if len(point.c) or len(point.d):
         point = _run_schedule(problem, duals_c, duals_d, constants, epsilon)
     else:
-        point = _subproblem(
-            problem,
-            point.x,
-            point.y,
-            (duals_c, duals_d),
-            constants,
-            constants.smoothness,
-            epsilon,
-            epsilon / 2,
-        )
+        duals, smoothness = (duals_c, duals_d), constants.smoothness
+        point = _subproblem(problem, point.x, point.y, duals, constants, smoothness, epsilon)
     if certificate.within(certificate.residuals(point, problem.p, problem.q, duals_c.floor), tol):
         generator = torch.Generator("cpu").manual_seed(0)
         require_concave(problem, point, (duals_c, duals_d), constants.concavity, generator)
@@ -66,9 +58,7 @@ def _run_schedule(
         smoothness = constants.lagrangian_smoothness(
             rho, float(lambda_x.norm()), float(lambda_y.norm())
         )
-        point = _subproblem(
-            problem, x, point.y, duals, constants, smoothness, epsilon_k, epsilon_k / 2
-        )  # 3
+        point = _subproblem(problem, x, point.y, duals, constants, smoothness, epsilon_k)  # 3
         lambda_x, lambda_y = _safeguarded(point.weight_c, constants.safeguard), point.weight_d  # 4
         if epsilon_k <= epsilon:  # 5
             break
@@ -83,7 +73,6 @@ def _subproblem(
     constants: Constants,
     smoothness: float,
     tol: float,
-    first_inner_tol: float,
 ) -> Point:
     last = problem.accepted
 
@@ -98,7 +87,7 @@ def _subproblem(
         concavity=constants.concavity if len(y) else smoothness,
         diameter_y=constants.diameter_y,
         tol=tol,
-        first_inner_tol=first_inner_tol,
+        first_inner_tol=tol / 2,
     ):  # fmt: skip
         problem.accept(last, *duals)  # its weights are the unprojected multipliers
     return last

@@ -35,9 +35,9 @@ def iterates(
 
         def subproblem(u: Tensor, v: Tensor, anchor: Tensor = x) -> tuple[Tensor, Tensor]:
             g_x, g_y = gradient(u, v)
-            return g_x.add(u - anchor, alpha=2 * smoothness), g_y - added * (
-                v - centre
-            ) if added else g_y
+            if added:
+                g_y = g_y - added * (v - centre)
+            return g_x.add(u - anchor, alpha=2 * smoothness), g_y
 
         previous = x
         x, y = find_saddle_point(  # 2

@@ -1,0 +1,71 @@
+"""Turns a config into the attack, the optimizer and its constraints."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import torch
+from torch import nn
+
+from .. import formulations
+from .._adversary.perturbation import Perturbation
+from .._optimizer.optimizer import FALOptimizer
+from .schema import Config
+
+BASES: dict[str, Any] = {
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+    "sgd": functools.partial(torch.optim.SGD, momentum=0.9),
+}
+
+
+def training_attack(config: Config) -> Perturbation:
+    """Return the adversary that the run trains against."""
+    return Perturbation(
+        config.attack.norm,
+        config.attack.eps,
+        bounds=(0, 1),
+        concavity=config.attack.concavity,
+        max_bytes=config.attack.max_bytes,
+        seed=config.seed,
+    )
+
+
+def threat(config: Config, factor: float = 1.0) -> Perturbation:
+    """Return the attack that the run is judged by: by default, the one it was trained against."""
+    eps = config.attack.eps if config.evaluation.eps is None else config.evaluation.eps
+    return Perturbation(config.evaluation.norm or config.attack.norm, factor * eps, bounds=(0, 1))
+
+
+def stated_bounds(config: Config) -> dict[str, float]:
+    """Return the bounds that are set, by the names of their constraints."""
+    return {name: bound for name, bound in vars(config.constraints).items() if bound}
+
+
+def optimizer_for(
+    config: Config, model: nn.Module, attack: Perturbation, scaler: torch.amp.GradScaler
+) -> FALOptimizer:
+    """Return the optimizer, with a constraint for each stated bound."""
+    settings = config.optimizer
+    optimizer = FALOptimizer(
+        model.parameters(),
+        attack,
+        lr=settings.lr,
+        base=functools.partial(BASES[settings.base], weight_decay=settings.weight_decay),
+        inner_steps=config.attack.steps,
+        max_grad_norm=settings.max_grad_norm,
+        grad_scaler=scaler,
+    )
+    on_x, on_y = optimizer.add_constraint, optimizer.add_adversary_constraint
+    kinds: dict[str, tuple[Any, Any]] = {
+        "clean_error": (on_x, functools.partial(formulations.clean_error_bound, model)),
+        "class_loss": (on_x, formulations.class_loss_bound),
+        "class_error": (on_x, formulations.class_error_bound),
+        "transport": (on_y, formulations.transport_budget),
+        "feature_distance": (on_y, functools.partial(formulations.feature_distance_bound, model)),
+    }
+    for name, bound in stated_bounds(config).items():
+        register, formulation = kinds[name]
+        register(formulation(bound), name=name)
+    return optimizer

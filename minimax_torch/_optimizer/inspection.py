@@ -1,0 +1,78 @@
+"""Decides, between a step's passes and its updates, whether the step may be kept."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._adversary.session import Session, switched_error
+from .._tensors import norm
+from .passes import Passes
+from .verdict import Evidence, Verdict
+from .weight_pass import Measurement
+
+MOST_SKIPS = 50
+
+
+def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
+    """Unscale x's gradient, and return its norm, which must be finite."""
+    evidence = passes.evidence
+    gradients = [tensor.grad for tensor in passes.x if tensor.grad is not None]
+    if not gradients:
+        raise ValueError(
+            "No parameter received a gradient. Check that the closure uses the parameters that "
+            "the optimizer was given, and that they require gradients."
+        )
+    if passes.scaler is not None:
+        if not gradients[0].is_sparse:  # an overflow in an inner pass must lower the scale too
+            gradients[0].add_(torch.where(evidence.finite(passes.x[0].device), 0.0, torch.inf))
+        passes.scaler.unscale_(base)
+    result = norm(gradients)
+    names = ", ".join(repr(constraint.name) for constraint in passes.constraints)
+    source = f"the loss or of a constraint ({names})" if names else "the loss"
+    evidence.expect_finite(f"the parameters' gradient of {source}", result)
+    return result
+
+
+def judge(
+    passes: Passes, measurements: Sequence[Measurement], numbers: Sequence[Tensor]
+) -> Verdict:
+    """Make the step's one read from the device, which also brings `numbers` to the host."""
+    if passes.session is not None:
+        _check_batches(passes.session, passes.evidence)
+    per_example = [m for m in measurements if m.constraint.per_example]
+    for measurement in per_example:
+        if measurement.index is not None:
+            passes.evidence.note_index(measurement.index)
+    examples = len(per_example[0].value) if per_example else 0
+    return passes.evidence.read(passes.ranks, examples, numbers, passes.x[0].device)
+
+
+def report_skip(passes: Passes, skips: int) -> None:
+    """Say why the step was skipped, and give up after too many `skips` in a row."""
+    source = passes.evidence.first_non_finite()
+    message = (
+        f"Found a non-finite value (NaN or inf) in {source}, so the step was skipped: weights, "
+        "multipliers and perturbations are as they were. Check the data, or lower lr."
+    )
+    if source.startswith("constraint"):
+        message += " A mean over no examples is NaN: return zero for an absent group."
+    if skips >= MOST_SKIPS:
+        raise FloatingPointError(f"{message} The last {skips} steps were all skipped.")
+    # Under loss scaling, a gradient that overflows now and then is how the scale is found.
+    if passes.scaler is None or "gradient" not in source:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _check_batches(session: Session, evidence: Evidence) -> None:
+    for batch in session.batches:
+        overshoot = batch.overshoot()
+        evidence.expect_finite("the inputs", overshoot, first=True)
+        evidence.expect_not(overshoot, batch.bounds_error)
+        if batch.index is not None:
+            evidence.note_index(batch.index)
+    for switched in session.switched:
+        evidence.expect_not(switched, switched_error)
