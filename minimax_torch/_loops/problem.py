@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,8 +41,7 @@ class Duals:
         return replace(self, multiplier=multiplier, penalty=torch.zeros_like(self.penalty))
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     """The oracle's answer. Gradients are those of f + weight_c . c - weight_d . d."""
 
     x: Tensor

@@ -18,6 +18,8 @@ class Term:
     def __init__(self, shapes: Sequence[torch.Size], operators: Sequence[Operator | None]) -> None:
         self.shapes, self.operators = list(shapes), list(operators)
         self.is_zero = all(operator is None for operator in operators)
+        # The usual case of one vector with one operator needs no cutting and joining.
+        self._lone = operators[0] if [len(shape) for shape in shapes] == [1] else None
         self._has_value = any(op and type(op).value is not Operator.value for op in operators)
         self._curved = any(op and type(op)._bend is not Operator._bend for op in operators)
 
@@ -25,6 +27,8 @@ class Term:
         """Apply the proximal operator. A step of zero projects onto the domain."""
         if self.is_zero:
             return vector
+        if self._lone is not None:
+            return self._lone(vector, step)
         parts = zip(self.operators, self.split(vector), strict=True)
         return flatten([op(part, step) if op else part for op, part in parts])
 
@@ -39,6 +43,8 @@ class Term:
         """Return dist(0, gradient + subdifferential), or a bound on it, inside the domain."""
         if self.is_zero:
             return torch.linalg.vector_norm(gradient).item()
+        if self._lone is not None:
+            return float(self._lone.distance(vector, gradient))
         parts = zip(self.operators, self.split(vector), self.split(gradient), strict=True)
         return math.hypot(*(float(op.distance(v, g) if op else g.norm()) for op, v, g in parts))
 
@@ -49,10 +55,10 @@ class Term:
 
     def face(self, shifted: Tensor, landed: Tensor) -> Callable[[Tensor], Tensor]:
         """Return what projects rows of directions onto those along which the term is smooth."""
+        if self._lone is not None:
+            return self._lone._face(shifted, landed)
         parts = zip(self.operators, self.split(shifted), self.split(landed), strict=True)
         faces = [op._face(s, v) if op else None for op, s, v in parts]
-        if len(faces) == 1 and faces[0] and len(self.shapes[0]) == 1:
-            return faces[0]
 
         def project(rows: Tensor) -> Tensor:
             blocks = rows.split([shape.numel() for shape in self.shapes], 1)

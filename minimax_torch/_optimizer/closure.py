@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -13,8 +12,7 @@ from .constraints import NO_OUTPUTS
 Closure = Callable[[], Any]
 
 
-@dataclass(frozen=True)
-class Call:
+class Call(NamedTuple):
     """What a closure gave. If it ran `backward` itself, the gradients are in `.grad`."""
 
     loss: Tensor | None

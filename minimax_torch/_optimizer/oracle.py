@@ -56,6 +56,8 @@ class Player:
 
     def values(self, outputs: Any) -> list[Tensor]:
         """Evaluate the constraints."""
+        if not self.constraints:
+            return []
         values = [constraint(outputs)[0] for constraint in self.constraints]
         if not self.shapes:
             self.shapes = [value.shape for value in values]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+
 import torch
 from torch import Tensor
 
@@ -55,17 +57,18 @@ class Curvature:
     def push(self, vector: Tensor, gradient: Tensor) -> Tensor:
         """Return the displacement before the prox."""
         push = gradient * self.step
-        if not len(self._pairs):
+        if not self._pairs.numel():
             return push
-        pairs = self._pairs.view(-1, len(vector))
+        pairs = self._pairs.flatten(0, 1)
         if self.term.is_zero:
             rows = torch.cat((pairs, push[None]))
         else:
             shifted = vector - push
             landed = self.term.prox(shifted, self.step)
             rows = self.term.face(shifted, landed)(torch.cat((pairs, (vector - landed)[None])))
-        weights = _lbfgs_weights(rows.mm(rows.t()).tolist(), self.step)
-        return push.addmv_(rows.t(), rows.new_tensor(weights))
+        columns = rows.t()
+        weights = _lbfgs_weights(rows.mm(columns).tolist(), self.step)
+        return push.addmv_(columns, rows.new_tensor(weights))
 
 
 def _lbfgs_weights(gram: list[list[float]], step: float) -> list[float]:
@@ -84,12 +87,12 @@ def _lbfgs_weights(gram: list[list[float]], step: float) -> list[float]:
     weights[-1] = 1 / step
     alphas = []
     for i in reversed(usable):
-        alphas.append(sum(map(float.__mul__, weights, gram[i])) / gram[i][i + 1])
+        alphas.append(sum(map(operator.mul, weights, gram[i])) / gram[i][i + 1])
         weights[i + 1] = -alphas[-1]
     newest = usable[-1]
     scale = gram[newest][newest + 1] / gram[newest + 1][newest + 1]
     weights = [scale * weight for weight in weights]
     for i in usable:
-        weights[i] = alphas.pop() - sum(map(float.__mul__, weights, gram[i + 1])) / gram[i][i + 1]
+        weights[i] = alphas.pop() - sum(map(operator.mul, weights, gram[i + 1])) / gram[i][i + 1]
     weights[-1] -= 1
     return weights

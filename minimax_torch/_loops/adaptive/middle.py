@@ -18,7 +18,7 @@ from .search import Iterate, Search
 
 MEMORY = 20
 # The inner loop's error may be this share of x's residual, and of a step's predicted decrease.
-ACCURACY = 0.2
+ACCURACY = 0.5
 MOST_STEPS, PATIENCE, MOST_STRAYS = 300, 40, 10
 
 
@@ -66,7 +66,7 @@ class MiddleLoop:
 
         def evaluate(x: Tensor, move: Tensor, slope: float, ceiling: float) -> Iterate:
             y = search.current.point.y
-            if len(y):
+            if y.numel():
                 y = self.problem.q.prox(self._response.predict(y, move), 0.0)
             trial = self.inner.at(x, y, duals)
             try:
@@ -96,7 +96,7 @@ class MiddleLoop:
                 retrying = True
                 continue
             new, retrying = accepted.iterate, False
-            if len(new.point.y):
+            if new.point.y.numel():
                 self._response.learn(accepted.move, new.point.y - at.point.y)
             far = steps % 4 == 0 and float(new.vector.norm()) > self._limit
             if far or new.value < -self._value_limit:

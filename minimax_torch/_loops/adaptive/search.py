@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +17,7 @@ SUFFICIENT_DECREASE = 1e-4
 HISTORY = 8
 
 
-@dataclass(frozen=True)
-class Iterate:
+class Iterate(NamedTuple):
     """A point as one player sees it, that player minimizing."""
 
     point: Point
@@ -28,8 +27,7 @@ class Iterate:
     residual: float
 
 
-@dataclass(frozen=True)
-class Accepted:
+class Accepted(NamedTuple):
     """A step that passed the test."""
 
     iterate: Iterate
@@ -56,15 +54,10 @@ class Search:
 
     def restart(self, start: Iterate) -> Iterate:
         """Go on from a point whose value is known better than the earlier ones."""
-        self.current = start
+        self._stand_at(start)
         self._values = deque([start.value], HISTORY)
         self._residuals = deque([start.residual], HISTORY)
         return start
-
-    @property
-    def noise(self) -> float:
-        """The size of a change in value that may be rounding."""
-        return 64 * self._rounding * max(self._magnitude, abs(self.current.value))
 
     def step(self, evaluate: Evaluate, trials: int) -> Accepted | None:
         """Move to a better point and learn from the move, or return None if none was found."""
@@ -99,12 +92,17 @@ class Search:
             fraction *= min(0.5, max(0.1, -slope / (2 * excess))) if excess > 0 else 0.5
         return None
 
+    def _stand_at(self, iterate: Iterate) -> None:
+        self.current = iterate
+        # The size of a change in value that may be rounding.
+        self.noise = 64 * self._rounding * max(self._magnitude, abs(iterate.value))
+
     def _move_to(self, new: Iterate) -> None:
         improved = new.residual < 0.99 * self.best.residual or new.value < self._lowest - self.noise
         if new.residual < self.best.residual:
             self.best = new
         self.idle, self._lowest = 0 if improved else self.idle + 1, min(self._lowest, new.value)
-        self.current = new
+        self._stand_at(new)
         self._values.append(new.value)
         self._residuals.append(new.residual)
 
