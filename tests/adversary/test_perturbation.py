@@ -53,13 +53,10 @@ def test_finds_the_worst_case_of_a_linear_loss(norm, index):
 
 
 def test_an_index_resumes_and_saves_passes():
-    inputs, index, attack = (
-        torch.zeros(4, 50),
-        torch.tensor([9, 2, 70, 4]),
-        Perturbation("linf", 0.1),
-    )
+    inputs, index = torch.zeros(4, 50), torch.tensor([9, 2, 70, 4])
+    attack = Perturbation("linf", 0.1)
     seen, optimizer = attacked(attack, inputs, lambda x: x.sum(), index, steps=3)
-    torch.testing.assert_close(seen[3], seen[2], atol=0.1 / 127, rtol=0)  # a first visit takes two
+    torch.testing.assert_close(seen[2], seen[1], atol=0.1 / 127, rtol=0)
     assert optimizer.metrics["inner_steps"] == 1
     assert attacked(attack, inputs, lambda x: x.sum())[1].metrics["inner_steps"] > 1
     assert attack(inputs, index + 100).std() > 0.04  # examples not met yet start at random

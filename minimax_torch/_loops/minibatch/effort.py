@@ -26,6 +26,9 @@ BEHIND, AHEAD = 0.25, 0.07
 # A warm step that still gains its whole forecast ends nowhere near a maximum, as is usual on smooth
 # networks. That brings three steps, which stay until the gain has fallen to the second share.
 STILL_CLIMBING, LEVELLED_OFF = 0.95, 0.45
+# Against a full attack, an untrained model's quickest gain is to ignore its input: most of its
+# ReLUs die, or all. So first visits get a token step for half of this time, then a growing one.
+WARM_UP, TOKEN_LENGTH = 100, 0.1
 STEPS_WITHOUT_INDEX, MOST_STEPS = 3, 8
 
 
@@ -34,6 +37,7 @@ class Plan:
     """The inner passes of one step."""
 
     steps: int
+    cold_length: float
     warm_length: float
     probing: bool
 
@@ -46,7 +50,7 @@ class Plan:
         """Return the length of a step from a cold start, and from a warm one."""
         if step >= self.steps:
             return PROBE_LENGTH, PROBE_LENGTH
-        return max(SHORTEST, 1.2 / self.steps) if step else FIRST_COLD_LENGTH, self.warm_length
+        return max(SHORTEST, 1.2 / self.steps) if step else self.cold_length, self.warm_length
 
     def findings(self, losses: Sequence[Tensor], forecast: Tensor) -> list[Tensor]:
         """Sum a probe up for `Effort.advance`, from the loss that each pass saw."""
@@ -67,11 +71,14 @@ class Effort:
 
     def plan(self, fixed: int | None, indexed: bool) -> Plan:
         """Plan a step. A `fixed` number of passes switches the probes off."""
+        if self.count < WARM_UP and self.cold and indexed and not fixed:
+            cold_length = max(TOKEN_LENGTH, FIRST_COLD_LENGTH * (2 * self.count / WARM_UP - 1))
+            return Plan(1, cold_length, self.length, probing=False)
         # What a model learns from its first sight of the examples lasts, so it gets a second step.
         steps = fixed or (1 + self.cold if indexed else STEPS_WITHOUT_INDEX) + self.extra_steps
         length = min(0.5 if fixed else self.length, max(SHORTEST, 1.5 / steps))
         probing = fixed is None and self.count % PROBE_PERIOD == PROBE_PERIOD - 1
-        return Plan(steps, length, probing)
+        return Plan(steps, FIRST_COLD_LENGTH, length, probing)
 
     def advance(self, findings: Sequence[float]) -> None:
         """Count a step, given its share of warm starts and then its probe, if it had one."""
