@@ -2,11 +2,14 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
 from problems import KNOWN, vector
+from sklearn.datasets import load_digits
+from torch import nn
 
-from minimax_torch import FALOptimizer, prox
+from minimax_torch import FALOptimizer, Perturbation, prox
 from minimax_torch._loops.minibatch import inner
-from minimax_torch._loops.minibatch.effort import PROBE_PERIOD, Effort
+from minimax_torch._loops.minibatch.effort import PROBE_PERIOD, WARM_UP, Effort
 from minimax_torch._loops.minibatch.outer import SharedMultipliers
 
 SGD = torch.optim.SGD
@@ -127,3 +130,42 @@ def test_effort_rises_when_the_adversary_falls_behind_and_falls_back():
             probing = effort.plan(None, indexed=True).probing
             effort.advance([1.0, gain, 1.0, missed, 1.0] if probing else [1.0])
         assert effort.plan(None, indexed=True).steps == expected
+
+
+def test_first_visits_warm_up_unless_the_passes_are_fixed_or_nothing_is_stored():
+    effort, lengths = Effort(), []
+    assert effort.plan(2, indexed=True).lengths(0)[0] == effort.plan(None, False).lengths(0)[0] > 1
+    for _ in range(WARM_UP + 1):
+        lengths.append(effort.plan(None, indexed=True).lengths(0)[0])
+        effort.advance([0.0])
+    assert lengths == sorted(lengths)
+    assert 0 < lengths[0] < 0.2 and lengths[-1] > 1
+    assert effort.plan(None, indexed=True).steps == 2
+
+
+def test_warm_up_keeps_more_of_a_young_networks_units_alive():
+    digits = load_digits()
+    inputs, labels = torch.tensor(digits.data / 16).float(), torch.tensor(digits.target)
+
+    def active_share(**settings):
+        torch.manual_seed(0)
+        model = nn.Sequential(
+            nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10)
+        )
+        attack = Perturbation("linf", 0.3, bounds=(0, 1))
+        optimizer = FALOptimizer(model.parameters(), attack, lr=3e-3, **settings)
+        for i in torch.arange(len(inputs)).split(32):
+            optimizer.step(lambda: F.cross_entropy(model(attack(inputs[i], i)), labels[i]))
+        return (model[:4](inputs) > 0).any(0).float().mean()
+
+    assert active_share() > active_share(inner_steps=2) + 0.15
+
+
+def test_an_entry_that_stands_still_among_noisy_ones_is_not_trusted():
+    def multiplier(noise):
+        dual = SharedMultipliers.start(torch.full((5,), 0.5), 0.0, None, patient=True)
+        for _ in range(100):
+            dual.update(0.5 + noise * torch.randn(5) * (torch.arange(5) > 0))
+        return dual.multiplier[0]
+
+    assert multiplier(0.15) < 0.2 * multiplier(0.0)

@@ -94,7 +94,7 @@ class SharedMultipliers:
         present = value.sign().abs_()
         self.average = self.average.lerp(value, self.gain * present)
         # Capping the rise keeps a bound that is out of reach for now from inflating the multiplier.
-        most = MOST_RISE * torch.maximum(self.multiplier.abs(), self._unit)
+        most = MOST_RISE * self._scale
         pull = (self.weight() - self.multiplier).clamp_(-most, most)
         self.multiplier = self.multiplier.addcmul(pull, self.rate * present)
         # Successive changes of a noisy value are anticorrelated; those of a smooth path are not.
@@ -127,6 +127,9 @@ class SharedMultipliers:
     def _review(self, present: Tensor) -> None:
         noisiness = divide(2 * self.noise.square(), self.change_power).clamp(0, 1)
         noisiness = noisiness * divide(self.noise, 0.01 * self.peak).square().clamp(max=1)
+        # Entries share their batches. One that stands still among noisy ones, as the error rate of
+        # a class not yet learned does, is no more exact than they are.
+        noisiness = torch.maximum(noisiness, noisiness.mean())
         self.gain = 1 / (1 + (SMOOTHING - 1) * noisiness)
         self.peak = torch.maximum(self.peak, self.average.abs())
         weight, size = self.weight(), self.average.abs()
@@ -149,7 +152,7 @@ class SharedMultipliers:
         self.streak = (self.streak + 1) * same_side
         resolved = size > 2 * (self.gain * self.change_power / 4).sqrt() + 1e-3 * self.peak
         persists = (self.streak >= 3) & (speed < 0.1 * size) & resolved & (weight != 0)
-        scale = torch.maximum(self.multiplier.abs(), self._unit)
+        scale = self._scale
         jitter = self.penalty * self.noise / scale
         if self.patient:
             self.reach = MOST_PULL * scale * (SMOOTHING * self.gain) ** 2
@@ -164,6 +167,11 @@ class SharedMultipliers:
         limit = SAFEGUARD * self._unit
         self.multiplier = self.multiplier.clamp(-limit, limit)
         self.reviewed = self.average
+
+    @property
+    def _scale(self) -> Tensor:
+        """The multiplier's size, by which its moves are limited."""
+        return torch.maximum(self.multiplier.abs(), self._unit)
 
     @property
     def _unit(self) -> Tensor:
