@@ -29,10 +29,9 @@ def train(
     attack: Perturbation,
     optimizer: FALOptimizer,
     closure: Callable[[Tensor, Tensor, Tensor], object] | None = None,
-    examples: int = 60000,
 ) -> Findings:
     closure = closure or partial(formulations.robust_loss, model, attack)
-    images, labels = (tensor[:examples] for tensor in task.load("train"))
+    images, labels = task.load("train")
     step = lambda x, y, i: optimizer.step(lambda: closure(x, y, i))  # noqa: E731
     passes: list[float] = []
     optimizer.register_step_post_hook(lambda *_: passes.append(optimizer.metrics["inner_steps"]))
@@ -101,14 +100,12 @@ def with_cooper(bound: float, dual: str) -> Findings:
             violation=F.cross_entropy(logits, y).view(1),
             strict_violation=((logits.argmax(1) != y).float().mean() - bound).view(1),
         )
-        loss = (
-            loss
-            + constraint.compute_contribution_to_lagrangian(state, "primal").lagrangian_contribution
+        for_weights, for_multiplier = (
+            constraint.compute_contribution_to_lagrangian(state, side).lagrangian_contribution
+            for side in ("primal", "dual")
         )
-        constraint.compute_contribution_to_lagrangian(
-            state, "dual"
-        ).lagrangian_contribution.backward()
-        return loss
+        for_multiplier.backward()
+        return loss + for_weights
 
     def ascend(*_: object) -> None:
         ascent.step()
@@ -127,7 +124,7 @@ def classes(bound: float) -> Findings:
 
 
 def on_adversary(
-    model: nn.Module, attack: Perturbation, excess: Callable, examples: int
+    model: nn.Module, attack: Perturbation, excess: Callable
 ) -> tuple[Findings, Tensor]:
     """Train under a constraint on the adversary; return its values over the last epoch too."""
     optimizer, values = FALOptimizer(model.parameters(), attack), []
@@ -139,20 +136,17 @@ def on_adversary(
         return value
 
     optimizer.add_adversary_constraint(recorded, name="d")
-    found = train(model, attack, optimizer, examples=examples) | task.scores(model, EPS)
+    found = train(model, attack, optimizer) | task.scores(model, EPS)
     test = tuple(tensor[:1000] for tensor in task.load("t10k"))
-    found["l2"] = (
-        100 * evaluate(model, test, Perturbation("l2", 1.0, bounds=(0, 1))).robust_accuracy
-    )
-    return found | {"weight": optimizer.multipliers["d"].mean().item()}, torch.cat(
-        values[-len(values) // 5 :]
-    )
+    in_l2 = evaluate(model, test, Perturbation("l2", 1.0, bounds=(0, 1)))
+    found |= {"l2": 100 * in_l2.robust_accuracy, "weight": optimizer.multipliers["d"].mean().item()}
+    return found, torch.cat(values[-len(values) // 5 :])
 
 
-def wasserstein(budget: float, examples: int = 60000) -> Findings:
+def wasserstein(budget: float) -> Findings:
     attack = Perturbation("l2", 4.0, bounds=(0, 1), concavity=0.1)
     found, values = on_adversary(
-        quicken(task.network("silu")), attack, formulations.transport_budget(budget), examples
+        quicken(task.network("silu")), attack, formulations.transport_budget(budget)
     )
     return found | {
         "spent": budget + values.mean().item(),
@@ -160,10 +154,10 @@ def wasserstein(budget: float, examples: int = 60000) -> Findings:
     }
 
 
-def perceptual(bound: float, examples: int = 60000) -> Findings:
+def perceptual(bound: float) -> Findings:
     model = quicken(task.network("relu"))
     excess = formulations.feature_distance_bound(model, bound)
-    found, values = on_adversary(model, Perturbation("l2", 4.0, bounds=(0, 1)), excess, examples)
+    found, values = on_adversary(model, Perturbation("l2", 4.0, bounds=(0, 1)), excess)
     return found | {
         "within": common.percent(values <= 0.05 * bound),
         "tight": common.percent(values.abs() <= 0.05 * bound),
@@ -193,7 +187,7 @@ RUNS: dict[str, Callable[[], Findings]] = {
     **{f"weight_{weight}": partial(fixed_weight, weight) for weight in (0, 0.3, 1)},
     **{f"trades_{beta}": partial(trades, beta) for beta in (1, 3, 6)},
     **{f"cooper_{dual}": partial(with_cooper, 0.13, dual) for dual in ("ascent", "nuPI")},
-    "classes": partial(classes, 1.05),
+    "classes": partial(classes, 1.0),
     "wasserstein": partial(wasserstein, 1.0),
     "perceptual": partial(perceptual, 0.25),
     **{f"augment_{kind}": partial(augmentation, kind) for kind in ("carried", "none")},

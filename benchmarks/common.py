@@ -46,5 +46,16 @@ def spread(values: Iterable[float], digits: int = 1) -> str:
     return f"{mean} ({min(values):.{digits}f} to {max(values):.{digits}f})" if values[1:] else mean
 
 
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |")
+
+
+def grouped(rows: Iterable[dict[str, Any]], *keys: str) -> dict[tuple[Any, ...], list[dict]]:
+    groups: dict[tuple[Any, ...], list[dict]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
 def percent(flags: torch.Tensor) -> float:
     return 100 * flags.float().mean().item()

@@ -1,13 +1,9 @@
-"""What a step and an evaluation cost beyond the user's own passes, and how that grows with size."""
+"""What a step and an evaluation cost beyond the user's own passes."""
 
 from __future__ import annotations
 
-import multiprocessing
-import re
-import statistics
 import time
 from collections.abc import Callable
-from pathlib import Path
 
 import common
 import cooper
@@ -16,26 +12,26 @@ import torch
 import torch.nn.functional as F
 import trainers
 from quadratics import Quadratic
+from quick_conv import quicken
 from torch import Tensor, nn
 
 from minimax_torch import FALOptimizer, Perturbation, formulations
 
+EXAMPLES, STEPS = 640, 50
 
-def interleaved(steps: dict[str, trainers.Step], seed: int, count: int) -> dict[str, float]:
+
+def interleaved(steps: dict[str, trainers.Step], seed: int) -> dict[str, float]:
     """Return mean milliseconds per step. The methods take turns on the same batches."""
     images, labels = task.load("train")
-    order = torch.randperm(2560, generator=torch.Generator().manual_seed(seed)).split(
-        task.BATCH_SIZE
-    )
+    order = torch.randperm(EXAMPLES, generator=torch.Generator().manual_seed(seed))
+    batches = [(images[i], labels[i], i) for i in order.split(task.BATCH_SIZE)]
     totals = dict.fromkeys(steps, 0.0)
-    for number in range(-3, count):
-        index = order[number % len(order)]
+    for number in range(-len(batches) - 1, STEPS):
         for name, step in steps.items():
-            batch = images[index], labels[index], index
             start = time.process_time()
-            step(*batch)
+            step(*batches[number % len(batches)])
             totals[name] += (time.process_time() - start) * (number >= 0)
-    return {name: 1e3 * total / count for name, total in totals.items()}
+    return {name: 1e3 * total / STEPS for name, total in totals.items()}
 
 
 def bare_passes(model: nn.Module) -> trainers.Step:
@@ -50,32 +46,45 @@ def bare_passes(model: nn.Module) -> trainers.Step:
     return step
 
 
-def step_cost(network: str, seed: int) -> dict[str, float]:
-    model, attack = task.network(network), Perturbation("linf", 0.1, bounds=(0, 1))
+def by_hand(model: nn.Module) -> trainers.Step:
+    """The same passes around one warm-started sign step, without checks, probes or an anchor."""
+    _, plain = trainers.plain(model, 0.1)
+    stored = torch.zeros(EXAMPLES, 1, 28, 28)
+
+    def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
+        leaf = (inputs + stored[index]).clamp(0, 1).requires_grad_()
+        (gradient,) = torch.autograd.grad(F.cross_entropy(model(leaf), labels), leaf)
+        stored[index] = delta = (leaf.detach() - inputs + 0.1 * gradient.sign()).clamp(-0.1, 0.1)
+        plain((inputs + delta).clamp(0, 1), labels, index)
+
+    return step
+
+
+def step_cost(network: Callable[[], nn.Module], seed: int) -> dict[str, float]:
+    """Time 50 steps after the first epoch, which holds one of the default step's probes."""
+    model, attack = network(), Perturbation("linf", 0.1, bounds=(0, 1))
     unprobed = FALOptimizer(model.parameters(), attack, inner_steps=1)
     steps = {
-        name: getattr(trainers, name)(task.network(network), 0.1)[1] for name in ("plain", "fal")
+        "plain": trainers.plain(network(), 0.1)[1],
+        "bare": bare_passes(network()),
+        "by_hand": by_hand(network()),
+        "default": trainers.fal(network(), 0.1)[1],
+        "unprobed": lambda x, y, i: unprobed.step(lambda: F.cross_entropy(model(attack(x, i)), y)),
     }
-    steps["bare"] = bare_passes(task.network(network))
-    steps["unprobed"] = lambda x, y, i: unprobed.step(
-        lambda: F.cross_entropy(model(attack(x, i)), y)
-    )
-    ms = interleaved(steps, seed, 40)
+    ms = interleaved(steps, seed)
     return {
-        "plain_ms": ms["plain"],
-        "step_over_plain": ms["fal"] / ms["plain"],
+        "default_over_plain": ms["default"] / ms["plain"],
+        "one_pass_over_plain": ms["unprobed"] / ms["plain"],
         "floor_over_plain": ms["bare"] / ms["plain"],
-        "bookkeeping_percent": 100 * (1 - ms["bare"] / ms["unprobed"]),
+        "percent_beyond_floor": 100 * (1 - ms["bare"] / ms["unprobed"]),
+        "percent_beyond_by_hand": 100 * (1 - ms["by_hand"] / ms["unprobed"]),
     }
 
 
 def against_cooper(seed: int) -> dict[str, float]:
     """Bound each class's loss, sharing the forward pass; Cooper's attack is torchattacks' FGSM."""
-    ours, theirs, bound = (
-        task.network("relu"),
-        task.network("relu"),
-        formulations.class_loss_bound(1.0),
-    )
+    ours, theirs = task.network("relu"), task.network("relu")
+    bound = formulations.class_loss_bound(1.0)
     fgsm = trainers.torchattacks.FFGSM(theirs, eps=0.1, alpha=0.125)
 
     def outputs(model: nn.Module, x: Tensor, y: Tensor) -> tuple[Tensor, formulations.Outputs]:
@@ -105,10 +114,8 @@ def against_cooper(seed: int) -> dict[str, float]:
         ),
     )
     attack = Perturbation("linf", 0.1, bounds=(0, 1))
-    robust, alone = (
-        FALOptimizer(ours.parameters(), attack, inner_steps=1),
-        FALOptimizer(ours.parameters()),
-    )
+    robust = FALOptimizer(ours.parameters(), attack, inner_steps=1)
+    alone = FALOptimizer(ours.parameters())
     for optimizer in (robust, alone):
         optimizer.add_constraint(bound)
     ms = interleaved(
@@ -119,7 +126,6 @@ def against_cooper(seed: int) -> dict[str, float]:
             "cooper_alone": lambda x, y, i: peer.roll(compute_cmp_state_kwargs={"x": x, "y": y}),
         },
         seed,
-        40,
     )
     return {
         "with_attack": ms["ours"] / ms["cooper"],
@@ -149,82 +155,22 @@ def solve_overhead(seed: int) -> dict[str, float]:
     return {"outside_percent": 100 * (1 - inside / total)}
 
 
-def peak_megabytes() -> float:
-    """Return this process's own peak, on Linux; getrusage would count its parent's too."""
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-
-
-def sized(kind: str, examples: int, parameters: int, entries: int) -> tuple[float, float]:
-    """In a fresh process: milliseconds per step or evaluation, and megabytes of peak growth."""
-    torch.set_num_threads(1)
-    torch.manual_seed(0)
-    FALOptimizer([torch.zeros(1, requires_grad=True)])  # loads the part of torch that loads lazily
-    before = peak_megabytes()
-    model, attack = nn.Linear(500, parameters // 500), Perturbation("linf", 0.1)
-    optimizer = FALOptimizer(model.parameters(), attack if kind == "step" else None)
-    picks = torch.randint(model.weight.numel(), (entries,))
-    optimizer.add_constraint(lambda: model.weight.flatten()[picks] - 0.02)
-    inputs = torch.rand(64, 500)
-    if kind == "step":
-        batches = (torch.arange(64) * (examples // 64) + k for k in range(60))
-        times = []
-        for index in batches:
-            start = time.process_time()
-            optimizer.step(lambda: model(attack(inputs, index)).square().mean())
-            times.append(time.process_time() - start)
-        seconds = statistics.median(times)
-    else:
-        start = time.process_time()
-        result = optimizer.solve(
-            lambda: (model(inputs) - 1).square().mean(), tol=1e-12, max_evaluations=80
-        )
-        seconds = (time.process_time() - start) / result.evaluations
-    return 1e3 * seconds, peak_megabytes() - before
-
-
-def scaling() -> None:
-    base = {"examples": 20_000, "parameters": 50_000, "entries": 5_000}
-    for kind, axes in (("step", list(base)), ("solve", ["parameters", "entries"])):
-        for axis in (None, *axes):
-            sizes = {name: size * (10 if name == axis else 1) for name, size in base.items()}
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                ms, megabytes = pool.apply(sized, (kind,), sizes)
-            common.record(
-                "costs",
-                {"part": f"scale {kind}", "tenfold": axis, "ms": ms, "megabytes": megabytes},
-            )
-
-
-def memory() -> None:
-    """Follow peak memory over 10,000 steps with a constraint on each player."""
-    model, attack = nn.Linear(64, 10), Perturbation("linf", 0.1, bounds=(0, 1))
-    optimizer = FALOptimizer(model.parameters(), attack, inner_steps=1)
-    optimizer.add_constraint(formulations.class_loss_bound(2.5))
-    optimizer.add_adversary_constraint(formulations.transport_budget(0.05))
-    inputs, labels, peaks = torch.rand(4096, 64), torch.randint(10, (4096,)), {}
-    for step in range(1, 10_001):
-        index = torch.randint(4096, (32,))
-        batch = inputs[index], labels[index], index
-        optimizer.step(lambda: formulations.robust_loss(model, attack, *batch))
-        if step in (100, 1000, 10_000):
-            peaks[f"megabytes_at_{step}"] = peak_megabytes()
-    common.record("costs", {"part": "memory", **peaks})
-
-
 PARTS = {
-    "step": lambda seed: step_cost("relu", seed),
-    "step_resnet": lambda seed: step_cost("resnet", seed),
+    "step": lambda seed: step_cost(lambda: task.network("relu"), seed),
+    "step_quick": lambda seed: step_cost(lambda: quicken(task.network("relu")), seed),
+    "step_resnet": lambda seed: step_cost(lambda: task.network("resnet"), seed),
     "cooper": against_cooper,
     "solve": solve_overhead,
 }
 
 if __name__ == "__main__":
     options = common.arguments(
-        __doc__, parts={"nargs": "*", "default": ["memory", *PARTS, "scale"]}
+        __doc__, parts={"nargs": "*", "default": list(PARTS), "choices": PARTS}
     )
     for part in options.parts:
-        if part in ("memory", "scale"):  # memory goes first, before others raise the peak
-            (memory if part == "memory" else scaling)()
-        for seed in range(3) if part in PARTS else ():
+        for seed in range(3):
             torch.manual_seed(seed)
             common.record("costs", {"part": part, "seed": seed, **PARTS[part](seed)})
+    for (part,), rows in common.grouped(common.recorded("costs", ["part", "seed"]), "part").items():
+        for key in list(rows[0])[2:]:
+            common.print_row(part, key, common.spread((row[key] for row in rows), 2))

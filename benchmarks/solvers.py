@@ -63,6 +63,12 @@ def agp(problem: Quadratic, budget: int) -> Outcome:
     return Outcome(x, 2 * rounds, time.process_time() - start, residual)
 
 
+def agp_seconds_per_call(problem: Quadratic) -> float:
+    steps, start = torch.full((1, 3), 0.01, dtype=torch.float64), time.process_time()
+    _alternate(problem, steps, 50, through_autograd=True)
+    return (time.process_time() - start) / 100
+
+
 def _alternate(
     problem: Quadratic, steps: Tensor, rounds: int, through_autograd: bool
 ) -> tuple[int, int, Tensor, float]:
@@ -78,12 +84,9 @@ def _alternate(
             if through_autograd:
                 gradient = differentiate(problem, x[0], y[0], player)[1]
                 if problem.constrained:
-                    pull = (
-                        lambda_x @ problem.G - lambda_y @ problem.H
-                        if player == "x"
-                        else -lambda_y @ problem.K
-                    )
-                    gradient = gradient + pull
+                    on_x = player == "x"
+                    gradient = gradient - lambda_y @ (problem.H if on_x else problem.K)
+                    gradient = gradient + lambda_x @ problem.G if on_x else gradient
             else:
                 gradient = problem.gradients(x, y, lambda_x, lambda_y)[player == "y"]
             if player == "x":
@@ -92,10 +95,8 @@ def _alternate(
                 y = (y + step_y * gradient).clamp(-1, 1)
         if problem.constrained:
             c, d = problem.values(x, y)
-            lambda_x, lambda_y = (
-                (lambda_x + step_dual * c).relu(),
-                (lambda_y + step_dual * d).relu(),
-            )
+            lambda_x = (lambda_x + step_dual * c).relu()
+            lambda_y = (lambda_y + step_dual * d).relu()
         if done == rounds or (done % period == 0 and not through_autograd):
             residual, best = problem.residual(x, y, lambda_x, lambda_y).min(0)
             if residual <= TOL:

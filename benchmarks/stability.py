@@ -39,7 +39,7 @@ def measure(case: str, method: str, seed: int) -> None:
         "seed": seed,
         "passes": sum(passes) / len(passes) if passes else 10,
     }
-    common.record("stability", row | task.scores(model, eps, apgd=case == "silu"))
+    common.record("stability", row | task.scores(model, eps, apgd=case != "eps0.2"))
 
 
 if __name__ == "__main__":
@@ -53,3 +53,9 @@ if __name__ == "__main__":
         for case in options.cases:
             for method in options.methods:
                 measure(case, method, seed)
+    rows = common.recorded("stability", ["case", "method", "seed"])
+    for names, own in sorted(common.grouped(rows, "case", "method").items()):
+        own.sort(key=lambda row: row["seed"])
+        columns = ([row.get(key) for row in own] for key in ("passes", "clean", "pgd", "apgd"))
+        cells = (", ".join("-" if v is None else f"{v:.1f}" for v in column) for column in columns)
+        common.print_row(*names, *cells)

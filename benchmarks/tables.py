@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import statistics
 
 import common
@@ -23,61 +22,61 @@ AGP_BUDGET, SCIPY_SECONDS = 4000, 5.0
 PRINTED_BUDGET, PRINTED_INSTANCES = 15_000, 2
 
 
-def measure(size: tuple[int, ...], seed: int) -> None:
+def printed(problem: Quadratic, strongly_concave: bool) -> solvers.Outcome:
+    settings = {"constants": problem.constants(strongly_concave), "max_evaluations": PRINTED_BUDGET}
+    return solvers.ours(problem, method="paper", tol=1e-2, **settings)
+
+
+SOLVERS = {
+    "adaptive": solvers.ours,
+    "agp": lambda problem: solvers.agp(problem, AGP_BUDGET),
+    "scipy": lambda problem: solvers.nested_scipy(problem, SCIPY_SECONDS),
+    "printed": lambda problem: printed(problem, True),
+    "alm": lambda problem: printed(problem, False),
+}
+
+
+def measure(size: tuple[int, ...], seed: int, names: list[str]) -> None:
     problem = Quadratic(size, seed)
-    outcomes = {"adaptive": solvers.ours(problem), "agp": solvers.agp(problem, AGP_BUDGET)}
-    outcomes["scipy"] = solvers.nested_scipy(problem, SCIPY_SECONDS)
-    if size[0] == 50 and seed < PRINTED_INSTANCES:
-        for name in ("printed", "alm"):
-            constants = problem.constants(strongly_concave=name == "printed")
-            outcomes[name] = solvers.ours(
-                problem,
-                method="paper",
-                tol=1e-2,
-                constants=constants,
-                max_evaluations=PRINTED_BUDGET,
-            )
-    row = {"size": size, "seed": seed, "initial": problem.max_function(problem.x0)}
-    for name, outcome in outcomes.items():
-        seconds = None if math.isnan(outcome.seconds) else round(outcome.seconds, 3)
-        row[name] = [
-            outcome.calls,
-            seconds,
-            float(f"{outcome.residual:.4g}"),
-            round(problem.max_function(outcome.x), 3),
-        ]
-    common.record("tables", row)
+    for name in names:
+        if name in ("printed", "alm") and (size[0] != 50 or seed >= PRINTED_INSTANCES):
+            continue
+        outcome = SOLVERS[name](problem)
+        row = {"size": size, "seed": seed, "solver": name, "calls": outcome.calls}
+        row |= {"residual": outcome.residual, "final": problem.max_function(outcome.x)}
+        if name == "adaptive":
+            row["initial"] = problem.max_function(problem.x0)
+        common.record("tables", row)
 
 
-def cell(results: list[list[float]], tol: float) -> str:
-    """Write instances solved, their median calls and seconds, and the mean final max-function."""
-    solved = [result for result in results if result[2] <= tol]
-    value = f"{statistics.mean(result[3] for result in results):.2f}"
-    if not solved:
-        return f"0/{len(results)}; residual {statistics.median(r[2] for r in results):.0e}; {value}"
-    calls, seconds = (statistics.median(result[k] for result in solved) for k in (0, 1))
-    return f"{len(solved)}/{len(results)}; {calls:.0f} calls, {seconds:.2f} s; {value}"
+def cell(rows: list[dict], tol: float) -> str:
+    """Write the instances solved, their median calls, and the mean final max-function."""
+    solved = [row["calls"] for row in rows if row["residual"] <= tol]
+    if solved:
+        effort = f"{statistics.median(solved):.0f} calls"
+    else:
+        effort = f"residual {statistics.median(row['residual'] for row in rows):.0e}"
+    final = statistics.mean(row["final"] for row in rows)
+    return f"{len(solved)}/{len(rows)}; {effort}; {final:.2f}"
 
 
 def summarize() -> None:
-    rows = common.recorded("tables", ["size", "seed"])
+    rows = common.recorded("tables", ["size", "seed", "solver"])
     for size, (initial, final) in PAPER.items():
-        own = [row for row in rows if tuple(row["size"]) == size]
-        if not own:
-            continue
-        cells = [
-            f"{statistics.mean(row['initial'] for row in own):.2f} / {initial:.2f}",
+        own = {
+            n: [r for r in rows if (tuple(r["size"]), r["solver"]) == (size, n)] for n in SOLVERS
+        }
+        calls = [row["calls"] for row in own["adaptive"]]
+        common.print_row(
+            ", ".join(map(str, size)),
+            f"{statistics.mean(row['initial'] for row in own['adaptive']):.2f} / {initial:.2f}",
             f"{final:.2f}",
-        ]
-        cells += [
-            cell([row[name] for row in own], solvers.TOL) for name in ("adaptive", "agp", "scipy")
-        ]
-        calls = [row["adaptive"][0] for row in own]
-        cells.append(f"{max(calls) / statistics.median(calls):.1f}")
-        print(f"| {', '.join(map(str, size))} | {' | '.join(cells)} |")
+            *(cell(own[name], solvers.TOL) for name in ("adaptive", "agp", "scipy")),
+            f"{max(calls) / statistics.median(calls):.1f}",
+        )
         for name in ("printed", "alm"):
-            if any(name in row for row in own):
-                print(f"  {name}: {cell([row[name] for row in own if name in row], 1e-2)}")
+            if own[name]:
+                print(f"  {name}: {cell(own[name], 1e-2)}")
 
 
 if __name__ == "__main__":
@@ -85,8 +84,9 @@ if __name__ == "__main__":
         __doc__,
         rows={"type": int, "nargs": "*", "default": range(len(PAPER)), "help": "numbered from 0"},
         seeds={"type": int, "nargs": "*", "default": range(10)},
+        solvers={"nargs": "*", "default": list(SOLVERS), "choices": SOLVERS},
     )
     for number in options.rows:
         for seed in options.seeds:
-            measure(list(PAPER)[number], seed)
+            measure(list(PAPER)[number], seed, options.solvers)
     summarize()

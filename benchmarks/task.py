@@ -79,15 +79,17 @@ def survives_apgd(model: nn.Module, images: Tensor, labels: Tensor, eps: float) 
     return correct(model, attack.run_standard_evaluation(images, labels)[0], labels)
 
 
-def scores(model: nn.Module, eps: float, apgd: bool = False) -> dict[str, float]:
-    """Return test accuracies in percent: clean on all 10,000, PGD-40 on 3,000, APGD on 1,000."""
+def scores(
+    model: nn.Module, eps: float, apgd: bool = False, attacked: int = 3000
+) -> dict[str, float]:
+    """Return test accuracies in percent: clean on all 10,000, PGD-40 on some, APGD on 1,000."""
     model, (images, labels) = quicken(copy.deepcopy(model)).eval(), load("t10k")
     model.requires_grad_(False)
-    robust = survives_pgd(model, images[:3000], labels[:3000], eps)
+    robust = survives_pgd(model, images[:attacked], labels[:attacked], eps)
     result = {
         "clean": percent(correct(model, images, labels)),
         "pgd": percent(robust),
-        "worst_class": min(percent(robust[labels[:3000] == label]) for label in range(10)),
+        "worst_class": min(percent(robust[labels[:attacked] == label]) for label in range(10)),
     }
     if apgd:
         result["apgd"] = percent(survives_apgd(model, images[:1000], labels[:1000], eps))

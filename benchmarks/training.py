@@ -6,17 +6,17 @@ Their lengths are set from a short timing beforehand; the table shows the time t
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import common
 import task
 import torch
 import trainers
-from matplotlib.figure import Figure
 
 EPS, EPOCHS = 0.1, 5
 PEER = "its own 5 epochs"
 LABELS = {"fal": "FALOptimizer", "pgd10": "PGD-10", "fgsm": "fast FGSM"}
+EXAMPLES = {"relu": 60000, "resnet": 5120}
+# APGD on the residual network would take several times longer than its training.
+ATTACKS = {"relu": {"apgd": True}, "resnet": {"attacked": 1000}}
 
 
 def start(
@@ -28,97 +28,65 @@ def start(
     return model, trainers.Run(getattr(trainers, method)(model, EPS), images, labels, epochs, seed)
 
 
-def relative_costs(network: str) -> dict[str, float]:
-    """Return each method's seconds per step, over one period of FALOptimizer's probes."""
-    runs = {method: start(method, network, 2 * task.BATCH_SIZE, 25, 0)[1] for method in LABELS}
-    for run in runs.values():  # a first epoch, so that the timed steps start warm
-        for index in run.batches[:2] * 2:
-            run.step(run.images[index], run.labels[index], index)
-    for part in range(1, 21):
+def step_seconds(network: str) -> dict[str, float]:
+    """Return each method's seconds per step once all examples have been met, and one pass's."""
+    batches = {"fal": 12, "fgsm": 12, "pgd10": 4}
+    runs = {m: start(m, network, n * task.BATCH_SIZE, 3, 0)[1] for m, n in batches.items()}
+    for run in runs.values():
+        run.advance(1 / 3)
+        run.seconds = 0.0
+    for part in range(5, 13):
         for run in runs.values():
-            run.advance(part / 20)
-    return {method: run.seconds / 50 for method, run in runs.items()}
+            run.advance(part / 12)
+    seconds = {method: run.seconds / (2 * batches[method]) for method, run in runs.items()}
+    seconds["pass"] = (seconds["pgd10"] - seconds["fgsm"]) / 9
+    seconds["fal"] += seconds["pass"] * 4 / 50  # the probes, none of which fell in these steps
+    return seconds
 
 
-def measure(network: str, examples: int, seed: int, more_budgets: bool) -> None:
-    plans: dict[str, tuple[str, float]] = {"5 epochs": ("fal", EPOCHS), PEER: ("pgd10", EPOCHS)}
-    if more_budgets:
-        cost = relative_costs(network)
-        # Our first epoch takes a second inner pass, which makes it about half as long again.
-        budget = EPOCHS * cost["pgd10"] / cost["fal"]
-        plans |= {
-            "a sixth of PGD-10's time": ("fal", 0.97 * budget / 6 - 0.5),
-            "half of PGD-10's time": ("fal", 0.97 * budget / 2 - 0.5),
-            "the time of our 5 epochs": ("fgsm", (EPOCHS + 0.5) * cost["fal"] / cost["fgsm"]),
-        }
+def plans_for(network: str) -> dict[str, tuple[str, float]]:
+    """Return each budget's method and its number of epochs."""
+    cost = step_seconds(network)  # our first epoch takes one more pass per step
+
+    def ours_within(share: float) -> tuple[str, float]:
+        return "fal", (0.98 * share * EPOCHS * cost["pgd10"] - cost["pass"]) / cost["fal"]
+
+    return {
+        "a sixth of PGD-10's time": ours_within(1 / 6),
+        "half of PGD-10's time": ours_within(1 / 2),
+        "the same sixth": ("fgsm", EPOCHS * cost["pgd10"] / 6 / cost["fgsm"]),
+        PEER: ("pgd10", EPOCHS),
+    }
+
+
+def measure(network: str, seed: int) -> None:
+    plans, examples = plans_for(network), EXAMPLES[network]
     runs = {name: start(m, network, examples, epochs, seed) for name, (m, epochs) in plans.items()}
     for part in range(1, 101):
         for _, run in runs.values():
             run.advance(part / 100)
-    peer_seconds = runs[PEER][1].seconds
     for name, (model, run) in runs.items():
-        setting = {"network": network, "examples": examples, "seed": seed, "budget": name}
-        timing = {
-            "epochs": plans[name][1],
-            "seconds": run.seconds,
-            "speedup": peer_seconds / run.seconds,
-        }
-        common.record(
-            "training",
-            {**setting, "method": plans[name][0], **timing, **task.scores(model, EPS, apgd=True)},
-        )
+        method, epochs = plans[name]
+        row = {"network": network, "seed": seed, "budget": name, "method": method, "epochs": epochs}
+        row |= {"seconds": run.seconds, "speedup": runs[PEER][1].seconds / run.seconds}
+        common.record("training", row | task.scores(model, EPS, **ATTACKS[network]))
 
 
-def summarize(network: str, figure_path: Path | None) -> None:
-    rows = [
-        r
-        for r in common.recorded("training", ["network", "seed", "budget"])
-        if r["network"] == network
-    ]
-    groups: dict[tuple[str, str], list[dict]] = {}
-    for row in rows:
-        groups.setdefault((row["method"], row["budget"]), []).append(row)
-    for (method, budget), group in groups.items():
-        cells = [
-            common.spread(r[k] for r in group)
-            for k in ("epochs", "seconds", "speedup", "clean", "pgd", "apgd")
-        ]
-        print(f"| {LABELS[method]}, {budget} | " + " | ".join(cells) + " |")
-    if figure_path is None:
-        return
-    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for colour, (method, label) in enumerate(LABELS.items()):
-        own = [
-            torch.tensor([[100 / r["speedup"], r["apgd"]] for r in group])
-            for (m, _), group in groups.items()
-            if m == method
-        ]
-        if not own:
-            continue
-        axes.plot(
-            *zip(*sorted(points.mean(0).tolist() for points in own), strict=True),
-            "o-",
-            color=f"C{colour}",
-            label=label,
-        )
-        axes.plot(*torch.cat(own).T, ".", color=f"C{colour}", alpha=0.4)
-    axes.set(xlabel="training time, % of PGD-10's", ylabel="APGD accuracy, %", xlim=(0, 105))
-    axes.set_title("Fashion-MNIST, L-infinity 0.1 (small dots: single seeds)", fontsize="medium")
-    axes.legend()
-    axes.grid(alpha=0.3)
-    figure.savefig(figure_path, dpi=120)
+def summarize(network: str) -> None:
+    rows = common.recorded("training", ["network", "seed", "budget"])
+    for (kind, method, budget), own in common.grouped(rows, "network", "method", "budget").items():
+        keys = [key for key in ("epochs", "speedup", "clean", "pgd", "apgd") if key in own[0]]
+        if kind == network:
+            cells = (common.spread(row[key] for row in own) for key in keys)
+            common.print_row(f"{LABELS[method]}, {budget}", *cells)
 
 
 if __name__ == "__main__":
     options = common.arguments(
         __doc__,
-        network={"default": "relu", "choices": ["relu", "resnet"]},
-        examples={"type": int, "default": 60000},
+        network={"default": "relu", "choices": EXAMPLES},
         seeds={"type": int, "nargs": "*", "default": [0, 1, 2]},
-        short={"action": "store_true", "help": "only 5 epochs of ours and of PGD-10"},
-        figure={"type": Path},
     )
     for seed in options.seeds:
-        measure(options.network, options.examples, seed, not options.short)
-    summarize(options.network, options.figure)
+        measure(options.network, seed)
+    summarize(options.network)

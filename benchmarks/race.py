@@ -1,0 +1,46 @@
+"""Processor time to 1e-6 on section 4.2's problems: `solve` against AGP and SciPy, in one run.
+
+A peer is stopped once it has lost by more than a factor of three.
+"""
+
+from __future__ import annotations
+
+import common
+import solvers
+from quadratics import Quadratic
+from tables import PAPER
+
+LEAD = 3.2
+SIZES = [size for size in PAPER if len(size) == 4]
+
+
+def measure(size: tuple[int, ...], seed: int) -> None:
+    """Record each peer's time over ours, or None if it had not converged by then."""
+    problem = Quadratic(size, seed)
+    ours = solvers.ours(problem)
+    allowed = LEAD * ours.seconds
+    peers = {
+        "agp": solvers.agp(problem, round(allowed / solvers.agp_seconds_per_call(problem))),
+        "scipy": solvers.nested_scipy(problem, allowed),
+    }
+    row = {"size": size, "seed": seed, "seconds": ours.seconds, "residual": ours.residual}
+    for name, peer in peers.items():
+        row[name] = peer.seconds / ours.seconds if peer.residual <= solvers.TOL else None
+    common.record("race", row)
+
+
+if __name__ == "__main__":
+    options = common.arguments(__doc__, seeds={"type": int, "nargs": "*", "default": [0, 1, 2]})
+    solvers.ours(Quadratic((5, 5), 0))  # loads the part of torch that loads lazily
+    for size in SIZES:
+        for seed in options.seeds:
+            measure(size, seed)
+    for size in SIZES:
+        rows = [row for row in common.recorded("race", ["size", "seed"]) if row["size"] == [*size]]
+        peers = (
+            ", ".join("> 3" if row[name] is None else f"{row[name]:.1f}" for row in rows)
+            for name in ("agp", "scipy")
+        )
+        common.print_row(
+            ", ".join(map(str, size)), common.spread(r["seconds"] for r in rows), *peers
+        )
