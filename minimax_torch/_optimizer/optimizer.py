@@ -31,8 +31,8 @@ class FALOptimizer(torch.optim.Optimizer):
             ``"lr"`` caps their step size; or None for plain constrained minimization.
         lr: The learning rate of x in `step`.
         base: An optimizer class, or a partial of one, that takes x's steps in `step`.
-        inner_steps: Inner passes per step. By default a `Perturbation` takes as few as keep it
-            strong, and tensors take three.
+        inner_steps: Inner passes per step. By default a `Perturbation` warms up and then takes
+            as few as keep it strong, and tensors take three.
         proximal_weight: The share of the way back to its anchor that x moves after each step.
             Raise it, to about 0.1, if the players circle each other.
         max_grad_norm: Clips x's gradient, the constraints' share included.

@@ -40,7 +40,7 @@ SAFEGUARD = 1e7
 class SharedMultipliers:
     """The dual state of a constraint whose entries mean the same in every batch.
 
-    Every tensor has the constraint's shape: each entry is controlled on its own.
+    Every tensor has the constraint's shape: each entry has a controller of its own.
     """
 
     floor: float  # 0 for an inequality, -inf for an equality
