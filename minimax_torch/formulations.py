@@ -26,6 +26,7 @@ from torch import Tensor, nn
 from . import _checks
 from ._adversary.perturbation import Perturbation
 from ._evaluation.classifier import logits_of
+from ._optimizer.modules import frozen
 from ._tensors import widened
 
 __all__ = [
@@ -118,9 +119,10 @@ def feature_distance_bound(
 ) -> Callable[[Outputs], Tensor]:
     """Bound how far each example moves in the model's own features. For `add_adversary_constraint`.
 
-    The distance is the root mean square, over layers and positions, of the change in the vector of
-    channels scaled to unit length (after Laidlaw et al., "Perceptual Adversarial Robustness"). The
-    scaling keeps the model from meeting the bound by inflating its features.
+    The distance is the root mean square, over layers, of the change in the layer's output scaled to
+    unit length (after Laidlaw et al., "Perceptual Adversarial Robustness"). The adversary's set
+    moves with the weights, but they take no gradient from it: rewarded for shrinking that set, a
+    model learns features that jump at any perturbation, and no robustness.
 
     Args:
         model: The model being trained.
@@ -138,7 +140,7 @@ def feature_distance_bound(
 
     def features(inputs: Tensor) -> list[Tensor]:
         found: list[Tensor] = []
-        with contextlib.ExitStack() as stack:
+        with frozen(model.parameters()), contextlib.ExitStack() as stack:
             for layer in chosen:
                 stack.enter_context(
                     layer.register_forward_hook(lambda _, __, out: found.append(out))
@@ -146,12 +148,12 @@ def feature_distance_bound(
             model(inputs)
         return [widened(feature) for feature in found]
 
-    kept: list[Any] = [None, None]  # the clean inputs and their features, while weights are frozen
+    kept: list[Any] = [None, None]  # the clean inputs and their features, between inner passes
 
     def excess(outputs: Outputs) -> Tensor:
-        frozen = not any(parameter.requires_grad for parameter in model.parameters())
-        clean = kept[1] if frozen and kept[0] is outputs.inputs else features(outputs.inputs)
-        kept[:] = (outputs.inputs, clean) if frozen else (None, None)
+        inner = not any(parameter.requires_grad for parameter in model.parameters())
+        clean = kept[1] if inner and kept[0] is outputs.inputs else features(outputs.inputs)
+        kept[:] = (outputs.inputs, clean) if inner else (None, None)
         squares = list(map(_unit_distance, features(outputs.perturbed), clean))
         return torch.stack(squares).mean(0).clamp(min=1e-10).sqrt() - bound
 
@@ -170,11 +172,11 @@ def class_weighted_loss(
 
 
 def _unit_distance(a: Tensor, b: Tensor) -> Tensor:
-    """Return each example's mean squared distance between channel vectors scaled to unit length."""
-    aa, ab, bb = ((u * v).sum(1) for u, v in ((a, a), (a, b), (b, b)))
-    scale_a, scale_b = (aa + 1e-2).rsqrt(), (bb + 1e-2).rsqrt()  # a dead position has no direction
-    squares = aa * scale_a**2 + bb * scale_b**2 - 2 * ab * scale_a * scale_b
-    return squares.reshape(len(a), -1).mean(1)
+    """Return each example's squared distance between its features, scaled to unit length."""
+    a, b = (features.reshape(len(features), -1) for features in (a, b))
+    aa, ab, bb = (torch.linalg.vecdot(u, v) for u, v in ((a, a), (a, b), (b, b)))
+    scale_a, scale_b = (aa + 1e-2).rsqrt(), (bb + 1e-2).rsqrt()  # a dead layer has no direction
+    return aa * scale_a**2 + bb * scale_b**2 - 2 * ab * scale_a * scale_b
 
 
 def _class_means(values: Tensor, labels: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """Perceptual robustness: each example may move only so far in the model's own features.
 
-The constraint depends on the weights too, and has a multiplier for every example.
+The constraint moves with the weights, and has a multiplier for every example.
 """
 
 import torch
