@@ -42,9 +42,8 @@ def robustness_against_error(axes: Axes) -> None:
         axes.plot(*zip(*points, strict=True), marker, color=f"C{colour}", label=label)
         for row, point in zip(own, points, strict=True):
             text = note.format(row["run"].partition("_")[2])
-            axes.annotate(
-                text, point, (5, -9), textcoords="offset points", size="small", color=f"C{colour}"
-            )
+            style = {"ha": "center", "size": "small", "color": f"C{colour}"}
+            axes.annotate(text, point, (0, -13), textcoords="offset points", **style)
     axes.set(xlabel="clean training error, %", ylabel="PGD-40 test accuracy, %")
     axes.set_title("A bound on clean error, beside swept weights", fontsize="medium")
     axes.margins(0.1)
