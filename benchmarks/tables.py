@@ -66,6 +66,8 @@ def summarize() -> None:
         own = {
             n: [r for r in rows if (tuple(r["size"]), r["solver"]) == (size, n)] for n in SOLVERS
         }
+        if not all(own[name] for name in ("adaptive", "agp", "scipy")):
+            continue
         calls = [row["calls"] for row in own["adaptive"]]
         common.print_row(
             ", ".join(map(str, size)),
