@@ -33,8 +33,7 @@ def train(
     closure = closure or partial(formulations.robust_loss, model, attack)
     images, labels = task.load("train")
     step = lambda x, y, i: optimizer.step(lambda: closure(x, y, i))  # noqa: E731
-    passes: list[float] = []
-    optimizer.register_step_post_hook(lambda *_: passes.append(optimizer.metrics["inner_steps"]))
+    passes = trainers.inner_passes(optimizer)
     trainers.fit((optimizer, step), images, labels, 5, torch.initial_seed())
     error = 100 - common.percent(task.correct(model, images, labels))
     return {"train_error": error, "passes": sum(passes) / len(passes)}
@@ -175,9 +174,8 @@ def augmentation(warm_start: str) -> Findings:
             (lambda: move(attack(x, index))) if warm_start == "carried" else (lambda: attack(moved))
         )
         optimizer.step(lambda: F.cross_entropy(model(perturbed()), y))
-        passes.append(optimizer.metrics["inner_steps"])
 
-    passes: list[float] = []
+    passes = trainers.inner_passes(optimizer)
     trainers.fit((optimizer, step), *task.load("train"), 5, torch.initial_seed())
     return task.scores(model, EPS) | {"passes": sum(passes) / len(passes)}
 

@@ -35,8 +35,9 @@ if __name__ == "__main__":
     for size in SIZES:
         for seed in options.seeds:
             measure(size, seed)
+    recorded = common.recorded("race", ["size", "seed"])
     for size in SIZES:
-        rows = [row for row in common.recorded("race", ["size", "seed"]) if row["size"] == [*size]]
+        rows = [row for row in recorded if row["size"] == [*size]]
         peers = (
             ", ".join("> 3" if row[name] is None else f"{row[name]:.1f}" for row in rows)
             for name in ("agp", "scipy")

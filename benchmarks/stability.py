@@ -5,6 +5,7 @@ Only accuracy is compared here, so PGD-10's weights are kept in benchmarks/weigh
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 
 import common
@@ -14,39 +15,36 @@ import trainers
 from quick_conv import quicken
 
 CASES = {"silu": ("silu", 0.1), "eps0.2": ("relu", 0.2), "eps0.3": ("relu", 0.3)}
+METHODS = {
+    "pgd10": trainers.pgd10,
+    "pgd10_ramped": partial(trainers.pgd10, ramp=469),  # over the first epoch
+    "fal": trainers.fal,
+}
 
 
 def measure(case: str, method: str, seed: int) -> None:
     network, eps = CASES[case]
     torch.manual_seed(seed)
-    model, passes = quicken(task.network(network)), []
-    optimizer, step = getattr(trainers, method)(model, eps)
+    model = quicken(task.network(network))
+    trainer = METHODS[method](model, eps)
+    passes = trainers.inner_passes(trainer[0]) if method == "fal" else [10]
     kept = Path(__file__).parent / "weights" / f"{method}-{network}-{eps}-{seed}.pt"
     if kept.exists():
         model.load_state_dict(torch.load(kept))
     else:
-        if method == "fal":
-            optimizer.register_step_post_hook(
-                lambda *_: passes.append(optimizer.metrics["inner_steps"])
-            )
-        trainers.fit((optimizer, step), *task.load("train"), 5, seed)
-    if method == "pgd10":
+        trainers.fit(trainer, *task.load("train"), 5, seed)
+    if method != "fal":
         kept.parent.mkdir(exist_ok=True)
         torch.save(model.state_dict(), kept)
-    row = {
-        "case": case,
-        "method": method,
-        "seed": seed,
-        "passes": sum(passes) / len(passes) if passes else 10,
-    }
-    common.record("stability", row | task.scores(model, eps, apgd=case != "eps0.2"))
+    row = {"case": case, "method": method, "seed": seed, "passes": sum(passes) / len(passes)}
+    common.record("stability", row | task.scores(model, eps, apgd=True))
 
 
 if __name__ == "__main__":
     options = common.arguments(
         __doc__,
         cases={"nargs": "*", "default": list(CASES), "choices": CASES},
-        methods={"nargs": "*", "default": ["pgd10", "fal"]},
+        methods={"nargs": "*", "default": list(METHODS), "choices": METHODS},
         seeds={"type": int, "nargs": "*", "default": [0, 1, 2]},
     )
     for seed in options.seeds:

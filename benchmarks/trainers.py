@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Callable
 
@@ -32,14 +33,24 @@ def plain(model: nn.Module, eps: float) -> Trainer:
     return adam_on(model, lambda x, y: F.cross_entropy(model(x), y))
 
 
-def pgd10(model: nn.Module, eps: float) -> Trainer:
-    attack = torchattacks.PGD(model, eps=eps, alpha=eps / 4, steps=10)
-    return adam_on(model, lambda x, y: F.cross_entropy(model(attack(x, y)), y))
+def attacked(model: nn.Module, attack: torchattacks.attack.Attack, ramp: int) -> Trainer:
+    """Train against an attack whose radius and step grow to full size over `ramp` steps."""
+    eps, alpha, steps = attack.eps, attack.alpha, itertools.count(1)
+
+    def loss(inputs: Tensor, labels: Tensor) -> Tensor:
+        share = min(1.0, next(steps) / ramp)
+        attack.eps, attack.alpha = share * eps, share * alpha
+        return F.cross_entropy(model(attack(inputs, labels)), labels)
+
+    return adam_on(model, loss)
 
 
-def fgsm(model: nn.Module, eps: float) -> Trainer:
-    attack = torchattacks.FFGSM(model, eps=eps, alpha=1.25 * eps)
-    return adam_on(model, lambda x, y: F.cross_entropy(model(attack(x, y)), y))
+def pgd10(model: nn.Module, eps: float, ramp: int = 1) -> Trainer:
+    return attacked(model, torchattacks.PGD(model, eps=eps, alpha=eps / 4, steps=10), ramp)
+
+
+def fgsm(model: nn.Module, eps: float, ramp: int = 1) -> Trainer:
+    return attacked(model, torchattacks.FFGSM(model, eps=eps, alpha=1.25 * eps), ramp)
 
 
 def fal(model: nn.Module, eps: float) -> Trainer:
@@ -48,6 +59,13 @@ def fal(model: nn.Module, eps: float) -> Trainer:
     return optimizer, lambda x, y, i: optimizer.step(
         lambda: F.cross_entropy(model(attack(x, i)), y)
     )
+
+
+def inner_passes(optimizer: FALOptimizer) -> list[float]:
+    """Return a list that gains each step's number of inner passes."""
+    passes: list[float] = []
+    optimizer.register_step_post_hook(lambda *_: passes.append(optimizer.metrics["inner_steps"]))
+    return passes
 
 
 class Run:

@@ -148,11 +148,11 @@ def feature_distance_bound(
             model(inputs)
         return [widened(feature) for feature in found]
 
-    kept: list[Any] = [None, None]  # the clean inputs and their features, between inner passes
+    kept: list[Any] = [None, None]  # the clean inputs and their features, within one step
 
     def excess(outputs: Outputs) -> Tensor:
         inner = not any(parameter.requires_grad for parameter in model.parameters())
-        clean = kept[1] if inner and kept[0] is outputs.inputs else features(outputs.inputs)
+        clean = kept[1] if kept[0] is outputs.inputs else features(outputs.inputs)
         kept[:] = (outputs.inputs, clean) if inner else (None, None)
         squares = list(map(_unit_distance, features(outputs.perturbed), clean))
         return torch.stack(squares).mean(0).clamp(min=1e-10).sqrt() - bound

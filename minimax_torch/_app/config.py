@@ -141,7 +141,7 @@ def _check_together(config: Config) -> None:
             raise UsageError(
                 f"{section}.eps is {eps:g}, but inputs lie in [0, 1]. Write {eps:g}/255."
             )
-    bounds = [name for name, bound in vars(config.constraints).items() if bound is not None]
+    bounds = list(config.constraints.stated())
     if config.class_weights.enabled and bounds:
         raise UsageError(
             f"class_weights.enabled does not go with constraints.{bounds[0]}; unset one."

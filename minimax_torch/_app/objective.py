@@ -38,11 +38,6 @@ def threat(config: Config, factor: float = 1.0) -> Perturbation:
     return Perturbation(config.evaluation.norm or config.attack.norm, factor * eps, bounds=(0, 1))
 
 
-def stated_bounds(config: Config) -> dict[str, float]:
-    """Return the bounds that are set, by the names of their constraints."""
-    return {name: bound for name, bound in vars(config.constraints).items() if bound}
-
-
 def optimizer_for(
     config: Config, model: nn.Module, attack: Perturbation, scaler: torch.amp.GradScaler
 ) -> FALOptimizer:
@@ -65,7 +60,7 @@ def optimizer_for(
         "transport": (on_y, formulations.transport_budget),
         "feature_distance": (on_y, functools.partial(formulations.feature_distance_bound, model)),
     }
-    for name, bound in stated_bounds(config).items():
+    for name, bound in config.constraints.stated().items():
         register, formulation = kinds[name]
         register(formulation(bound), name=name)
     return optimizer

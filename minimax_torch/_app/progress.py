@@ -15,7 +15,7 @@ from .._optimizer.optimizer import FALOptimizer
 from . import checkpoints
 from .data.splits import Splits
 from .errors import UsageError
-from .objective import stated_bounds, threat
+from .objective import threat
 from .processes import Processes
 from .schema import Config
 
@@ -95,6 +95,6 @@ class Progress:
 
     def _merit(self, row: dict[str, float]) -> tuple[float, float]:
         """Rank an epoch: first by keeping the stated bounds, then by held-out robust accuracy."""
-        bounds = stated_bounds(self.config)
+        bounds = self.config.constraints.stated()
         misses = [row.get(f"violation/{name}", 0.0) / bound for name, bound in bounds.items()]
         return -max([SLACK, *misses]), row["robust"]

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
-from .objective import stated_bounds
 from .schema import Config
 
 History = list[dict[str, float]]
@@ -58,7 +57,7 @@ def _curves(
 
 
 def _constraints(axes: Axes, history: History, config: Config) -> None:
-    bounds = stated_bounds(config)
+    bounds = config.constraints.stated()
     if not bounds:
         _curves(
             axes, history, {"inner_steps": "inner steps"}, "Inner steps (no constraints are set)"

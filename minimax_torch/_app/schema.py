@@ -59,6 +59,10 @@ class Constraints:
     transport: float | None = _key(None, above=0)
     feature_distance: float | None = _key(None, above=0)
 
+    def stated(self) -> dict[str, float]:
+        """Return the bounds that are set, by the names of their constraints."""
+        return {name: bound for name, bound in vars(self).items() if bound is not None}
+
 
 @dataclass
 class ClassWeights:

@@ -25,7 +25,6 @@ class ExamplePlayer:
     def __init__(self, passes: Passes, attack: Perturbation, session: Session) -> None:
         self.passes, self.attack, self.session = passes, attack, session
         self.steps = 0
-        self.findings: list[Tensor] = []  # for Effort.advance
         self._multipliers: dict[tuple[Batch, str], Tensor] = {}
         # Each batch, with its perturbation before the last step.
         self._moves: list[tuple[Batch, Tensor]] = []
@@ -90,10 +89,11 @@ class ExamplePlayer:
                     batch.delta = ascents[batch].advance(before, gradient, *lengths)
                     if plan.probing and self.steps == 1:
                         forecasts.append((gradient * (batch.delta - before)).sum())
-        self.findings = [torch.cat([batch.warm.flatten() for batch in ascents]).float().mean()]
+        findings = self.passes.evidence.findings  # for Effort.advance
+        findings.append(torch.cat([batch.warm.flatten() for batch in ascents]).float().mean())
         if plan.probing:
             totals = [torch.stack(parts).sum() for parts in losses]
-            self.findings += plan.findings(totals, torch.stack(forecasts).sum())
+            findings += plan.findings(totals, torch.stack(forecasts).sum())
 
     def _ascend_penalized(self, steps: int) -> None:
         ascents: dict[Batch, PenalizedAscent] = {}

@@ -37,10 +37,8 @@ def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
     return result
 
 
-def judge(
-    passes: Passes, measurements: Sequence[Measurement], numbers: Sequence[Tensor]
-) -> Verdict:
-    """Make the step's one read from the device, which also brings `numbers` to the host."""
+def judge(passes: Passes, measurements: Sequence[Measurement]) -> Verdict:
+    """Make the step's one read from the device."""
     if passes.session is not None:
         _check_batches(passes.session, passes.evidence)
     per_example = [m for m in measurements if m.constraint.per_example]
@@ -48,7 +46,7 @@ def judge(
         if measurement.index is not None:
             passes.evidence.note_index(measurement.index)
     examples = len(per_example[0].value) if per_example else 0
-    return passes.evidence.read(passes.ranks, examples, numbers, passes.x[0].device)
+    return passes.evidence.read(passes.ranks, examples, passes.x[0].device)
 
 
 def report_skip(passes: Passes, skips: int) -> None:

@@ -5,12 +5,10 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 
-from torch import Tensor
-
 from .._loops.minibatch.outer import REVIEW_PERIOD, SharedMultipliers
 from .constraints import Constraint
 from .ranks import Ranks
-from .verdict import Verdict
+from .verdict import Evidence, Verdict
 from .weight_pass import Measurement
 
 
@@ -26,12 +24,15 @@ def update(measurement: Measurement, verdict: Verdict, ranks: Ranks) -> None:
     constraint.dual.update(value, weight, index, verdict.rows)
 
 
-def suspects(constraints: Sequence[Constraint], steps: int) -> list[tuple[Constraint, Tensor]]:
-    """List the constraints that are due a check, each with whether it looks infeasible."""
-    if steps % (5 * REVIEW_PERIOD):
-        return []
-    unwarned = [c for c in constraints if not c.warned]
-    return [(c, c.dual.exhausted) for c in unwarned if isinstance(c.dual, SharedMultipliers)]
+def suspects(constraints: Sequence[Constraint], steps: int, evidence: Evidence) -> list[Constraint]:
+    """List the constraints that are due a check, and set an alarm for each being infeasible."""
+    due = []
+    if steps % (5 * REVIEW_PERIOD) == 0:
+        for constraint in constraints:
+            if isinstance(constraint.dual, SharedMultipliers) and not constraint.warned:
+                due.append(constraint)
+                evidence.alarms.append(constraint.dual.exhausted)
+    return due
 
 
 def warn_infeasible(constraint: Constraint) -> None:

@@ -76,16 +76,13 @@ class Stepper:
                 self.modules.complete = True
                 with passes.own_precision():
                     gradient_norm = inspection.gradient_norm(passes, self.base)
-                    findings = examples.findings if examples else []
-                    suspects = multipliers.suspects(self.constraints, self.steps)
-                    numbers = [*findings, *(flag for _, flag in suspects)]
-                    verdict = inspection.judge(passes, weights.measurements, numbers)
+                    suspects = multipliers.suspects(self.constraints, self.steps, passes.evidence)
+                    verdict = inspection.judge(passes, weights.measurements)
                     sound = not verdict.non_finite
                     if sound:
                         self._descend(passes, gradient_norm, bool(tensors.y))
                         self._commit(verdict, examples, ascent, weights)
-                        flags = verdict.numbers[len(findings) :]
-                        for constraint, _ in itertools.compress(suspects, flags):
+                        for constraint in itertools.compress(suspects, verdict.alarms):
                             multipliers.warn_infeasible(constraint)
             except SkipBatch:
                 return None
@@ -144,7 +141,7 @@ class Stepper:
         if examples is not None:
             for batch in examples.session.batches:
                 examples.attack._keep(batch, verdict.rows)
-            self.effort.advance(verdict.numbers[: len(examples.findings)])
+            self.effort.advance(verdict.findings)
             self.latest |= {
                 "inner_steps": examples.steps,
                 "residual/y": examples.residual(),

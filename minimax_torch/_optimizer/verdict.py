@@ -22,7 +22,8 @@ class Verdict:
     non_finite: bool
     rows: int  # one more than the largest example index
     examples: list[int]  # by rank
-    numbers: list[float]  # averaged over the ranks
+    findings: list[float]  # the inner loop's, averaged over the ranks
+    alarms: list[bool]  # raised on any rank
 
 
 class Evidence:
@@ -32,6 +33,9 @@ class Evidence:
         self._values: list[tuple[str, Tensor]] = []
         self._mistakes: list[tuple[Tensor, Callable[[], Exception]]] = []
         self._indices: list[Tensor] = []
+        # Read along with the rest, and handed back in the verdict's fields of the same names.
+        self.findings: list[Tensor] = []
+        self.alarms: list[Tensor] = []
 
     def expect_finite(self, source: str, value: Tensor, *, first: bool = False) -> None:
         """Skip the step if the value is not finite. The first such source takes the blame."""
@@ -51,9 +55,7 @@ class Evidence:
         """Return, on the device, whether all values so far are finite."""
         return _stack([value for _, value in self._values], device).isfinite().all()
 
-    def read(
-        self, ranks: Ranks, examples: int, numbers: Sequence[Tensor], device: torch.device
-    ) -> Verdict:
+    def read(self, ranks: Ranks, examples: int, device: torch.device) -> Verdict:
         """Exchange and read the evidence. Every rank raises if any rank's input is at fault."""
         zero = torch.zeros((), device=device)
         highest = lowest = zero.long()
@@ -62,18 +64,21 @@ class Evidence:
             self.expect_not(lowest < 0, _negative_index_error)
         mistaken = _stack([flag for flag, _ in self._mistakes] or [zero], device).amax()
         fields = [self.finite(device), mistaken, highest // BASE, highest % BASE, zero + examples]
-        rows = torch.stack(ranks.gather(_stack([*fields, *numbers], device))).tolist()
+        own = _stack([*fields, *self.findings, *self.alarms], device)
+        rows = torch.stack(ranks.gather(own)).tolist()
 
         if any(0 < row[1] < float("inf") for row in rows):
             for flag, error in self._mistakes:
                 if flag > 0:
                     raise error()
             raise ValueError("Another rank's inputs are invalid; its error message says why.")
+        means = [sum(column) / len(rows) for column in list(zip(*rows, strict=True))[len(fields) :]]
         return Verdict(
             non_finite=not all(row[0] for row in rows),
             rows=1 + max(int(row[2]) * BASE + int(row[3]) for row in rows),
             examples=[int(row[4]) for row in rows],
-            numbers=[sum(column) / len(rows) for column in list(zip(*rows, strict=True))[5:]],
+            findings=means[: len(self.findings)],
+            alarms=[mean > 0 for mean in means[len(self.findings) :]],
         )
 
     def first_non_finite(self) -> str:
