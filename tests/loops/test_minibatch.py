@@ -132,6 +132,15 @@ def test_effort_rises_when_the_adversary_falls_behind_and_falls_back():
         assert effort.plan(None, indexed=True).steps == expected
 
 
+def test_a_climb_from_the_warm_ups_token_steps_adds_no_passes():
+    effort = Effort()
+    for steps, expected in ((WARM_UP, 1), (PROBE_PERIOD, 3)):
+        for _ in range(steps):
+            probing = effort.plan(None, indexed=True).probing
+            effort.advance([1.0, 1.2, 1.0, 0.1, 1.0] if probing else [1.0])
+        assert effort.plan(None, indexed=True).steps == expected
+
+
 def test_first_visits_warm_up_unless_the_passes_are_fixed_or_nothing_is_stored():
     effort, lengths = Effort(), []
     assert effort.plan(2, indexed=True).lengths(0)[0] == effort.plan(None, False).lengths(0)[0] > 1

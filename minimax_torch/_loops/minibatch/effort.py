@@ -88,7 +88,9 @@ class Effort:
             return
         gain, forecast, missed, loss = findings[1:]
         if forecast > 0 and not self.cold:
-            self.gain += 0.4 * (max(0.0, min(1.2, gain / forecast)) - self.gain)
+            # A small dataset comes round during the warm-up, and any step climbs from a token one.
+            if self.count > WARM_UP:
+                self.gain += 0.4 * (max(0.0, min(1.2, gain / forecast)) - self.gain)
             error = max(-0.5, min(0.5, gain / forecast - WANTED_GAIN))
             self.length = max(SHORTEST, min(1.0, self.length * math.exp(error)))
         self.gap += 0.5 * ((min(1.0, max(0.0, missed / loss)) if loss > 0 else 0.0) - self.gap)
