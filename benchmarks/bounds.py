@@ -116,9 +116,9 @@ def with_cooper(bound: float, dual: str) -> Findings:
     return found | {"weight": multiplier.weight.item()}
 
 
-def classes(bound: float) -> Findings:
+def classes(excess: Callable) -> Findings:
     model, attack, optimizer = reference()
-    optimizer.add_constraint(formulations.class_loss_bound(bound), name="loss")
+    optimizer.add_constraint(excess)
     return train(model, attack, optimizer) | task.scores(model, EPS)
 
 
@@ -185,7 +185,8 @@ RUNS: dict[str, Callable[[], Findings]] = {
     **{f"weight_{weight}": partial(fixed_weight, weight) for weight in (0, 0.3, 1)},
     **{f"trades_{beta}": partial(trades, beta) for beta in (1, 3, 6)},
     **{f"cooper_{dual}": partial(with_cooper, 0.13, dual) for dual in ("ascent", "nuPI")},
-    "classes": partial(classes, 1.0),
+    "classes": partial(classes, formulations.class_loss_bound(1.0)),
+    "classes_error": partial(classes, formulations.class_error_bound(0.5)),
     "wasserstein": partial(wasserstein, 1.0),
     "perceptual": partial(perceptual, 0.25),
     **{f"augment_{kind}": partial(augmentation, kind) for kind in ("carried", "none")},

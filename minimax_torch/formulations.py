@@ -42,6 +42,9 @@ __all__ = [
 ]
 
 _ACTIVATIONS = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU, nn.Softplus, nn.Tanh)
+# A young model gets a hard class wholly wrong, whatever its weight. With the cross-entropy's whole
+# gradient, the multipliers gathered meanwhile would drown the objective for the rest of the run.
+_ERROR_PER_LOSS = 0.2
 
 
 class Outputs(NamedTuple):
@@ -92,12 +95,15 @@ def class_loss_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]
 
 
 def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]:
-    """Bound each class's robust error rate, through the cross-entropy. For `add_constraint`."""
+    """Bound each class's robust error rate. For `add_constraint`.
+
+    The gradient is that of a fifth of the class's cross-entropy.
+    """
     bound = _fraction(bound)
 
     def excess(outputs: Outputs) -> tuple[Tensor, Tensor]:
         wrong = (outputs.logits.argmax(1) != outputs.labels).to(outputs.losses.dtype)
-        values = with_surrogate(wrong - bound, outputs.losses)
+        values = with_surrogate(wrong - bound, _ERROR_PER_LOSS * outputs.losses)
         return _class_means(values, outputs.labels, outputs.logits)
 
     return excess
