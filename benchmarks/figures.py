@@ -8,7 +8,7 @@ import common
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from training import LABELS
+from training import KEYS, METHODS
 
 DOCS = Path(__file__).parents[1] / "docs"
 FAMILIES = {
@@ -20,15 +20,16 @@ FAMILIES = {
 
 
 def accuracy_against_time(axes: Axes) -> None:
-    rows = common.recorded("training", ["network", "seed", "budget"])
-    for colour, (method, label) in enumerate(LABELS.items()):
+    rows = common.recorded("training", KEYS)
+    for colour, (method, (label, _)) in enumerate(METHODS.items()):
         own = [row for row in rows if (row["network"], row["method"]) == ("relu", method)]
         budgets = [
             np.array([[100 / row["speedup"], row["apgd"]] for row in group])
             for group in common.grouped(own, "budget").values()
         ]
         means = np.array(sorted(points.mean(0).tolist() for points in budgets))
-        axes.plot(*means.T, "o-", color=f"C{colour}", label=label)
+        style = "x" if method.endswith("ramped") else "o-" if len(means) > 1 else "o"
+        axes.plot(*means.T, style, color=f"C{colour}", label=label)
         axes.plot(*np.concatenate(budgets).T, ".", color=f"C{colour}", alpha=0.4)
     axes.set(xlabel="training time, % of PGD-10's", ylabel="APGD test accuracy, %", xlim=(0, 105))
     axes.set_title("Robustness against cost (small dots: seeds)", fontsize="medium")

@@ -58,10 +58,12 @@ def step_seconds(network: str) -> dict[str, float]:
 
 def plans_for(network: str, ramped: bool) -> dict[str, tuple[str, float]]:
     """Return each budget's method and its number of epochs."""
-    cost = step_seconds(network)  # our first epoch takes one more pass per step
+    cost = step_seconds(network)
+    # After the warm-up, our first epoch takes one more pass per step.
+    extra = cost["pass"] * max(0.0, 1 - WARM_UP * task.BATCH_SIZE / EXAMPLES[network])
 
     def ours_within(share: float) -> tuple[str, float]:
-        return "fal", (0.98 * share * EPOCHS * cost["pgd10"] - cost["pass"]) / cost["fal"]
+        return "fal", (0.98 * share * EPOCHS * cost["pgd10"] - extra) / cost["fal"]
 
     fgsm_epochs = EPOCHS * cost["pgd10"] / 6 / cost["fgsm"]
     if ramped:
