@@ -39,6 +39,7 @@ def draw(
     for axes in (accuracy, by_eps, by_class):
         axes.set_ylim(0, 1.02)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
+    by_class.set(yticks=[0, 0.2, 0.4, 0.6, 0.8, 1], ylim=(0, 1.16))  # room for the legend
     accuracy.legend(loc="lower right")
     _examples(images, *examples)
     buffer = io.BytesIO()
@@ -89,7 +90,7 @@ def _classes(axes: Axes, table: dict[str, dict[str, float]]) -> None:
     labels = [name[:14].replace("$", r"\$") for name in names]
     axes.set_xticks(range(len(names)), labels, rotation=60 if max(map(len, labels)) > 2 else 0)
     axes.set_title(title)
-    axes.legend(loc="lower right")
+    axes.legend(loc="upper center", ncols=len(table), columnspacing=1)
 
 
 def _examples(axes: Axes, clean: Tensor, attacked: Tensor) -> None:
