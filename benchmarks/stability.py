@@ -33,9 +33,9 @@ def measure(case: str, method: str, seed: int) -> None:
         model.load_state_dict(torch.load(kept))
     else:
         trainers.fit(trainer, *task.load("train"), 5, seed)
-    if method != "fal":
-        kept.parent.mkdir(exist_ok=True)
-        torch.save(model.state_dict(), kept)
+        if method != "fal":
+            kept.parent.mkdir(exist_ok=True)
+            torch.save(model.state_dict(), kept)
     row = {"case": case, "method": method, "seed": seed, "passes": sum(passes) / len(passes)}
     common.record("stability", row | task.scores(model, eps, apgd=True))
 

@@ -36,10 +36,10 @@ def draw(
     by_eps.plot([p["eps"] for p in points], [p["accuracy"] for p in points], marker="o")
     by_eps.set(title="Test accuracy against eps (PGD)", xlabel="eps")
     _classes(by_class, metrics["by_class"])
-    for axes in (accuracy, by_eps, by_class):
-        axes.set_ylim(0, 1.02)
+    # The class bars leave room above them for their legend.
+    for axes, top in ((accuracy, 1.02), (by_eps, 1.02), (by_class, 1.16)):
+        axes.set(yticks=[0, 0.2, 0.4, 0.6, 0.8, 1], ylim=(0, top))
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-    by_class.set(yticks=[0, 0.2, 0.4, 0.6, 0.8, 1], ylim=(0, 1.16))  # room for the legend
     accuracy.legend(loc="lower right")
     _examples(images, *examples)
     buffer = io.BytesIO()

@@ -123,21 +123,23 @@ def test_inequality_multipliers_never_go_negative():
         assert dual.penalty.min() > 0
 
 
+def take_warm_steps(effort, steps, gain, missed):
+    for _ in range(steps):
+        probing = effort.plan(None, indexed=True).probing
+        effort.advance([1.0, gain, 1.0, missed, 1.0] if probing else [1.0])
+
+
 def test_effort_rises_when_the_adversary_falls_behind_and_falls_back():
     effort = Effort()
     for gain, missed, expected in ((0.6, 0.1, 1), (1.0, 0.0, 3), (0.6, 0.8, 8), (0.3, 0.0, 1)):
-        for _ in range(30 * PROBE_PERIOD):
-            probing = effort.plan(None, indexed=True).probing
-            effort.advance([1.0, gain, 1.0, missed, 1.0] if probing else [1.0])
+        take_warm_steps(effort, 30 * PROBE_PERIOD, gain, missed)
         assert effort.plan(None, indexed=True).steps == expected
 
 
 def test_a_climb_from_the_warm_ups_token_steps_adds_no_passes():
     effort = Effort()
     for steps, expected in ((WARM_UP, 1), (PROBE_PERIOD, 3)):
-        for _ in range(steps):
-            probing = effort.plan(None, indexed=True).probing
-            effort.advance([1.0, 1.2, 1.0, 0.1, 1.0] if probing else [1.0])
+        take_warm_steps(effort, steps, gain=1.2, missed=0.1)
         assert effort.plan(None, indexed=True).steps == expected
 
 
