@@ -7,10 +7,10 @@ from ._app.checkpoints import load_model
 from ._evaluation.convergence import plot_convergence
 from ._evaluation.monitor import TensorBoardMonitor
 from ._evaluation.robustness import Evaluation, evaluate
-from ._loops.paper.constants import Constants
-from ._loops.status import Status
 from ._optimizer.optimizer import FALOptimizer
-from ._optimizer.solve import SolveResult
+from ._solving.paper.constants import Constants
+from ._solving.solve import SolveResult
+from ._solving.status import Status
 
 __all__ = [
     "Constants",

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._loops.region import Limit, Region
 from .._tensors import widened
+from .region import Limit, Region
 
 # Resizing and colour transforms overshoot their range by rounding; that is no mistake.
 BOUNDS_SLACK = 1e-5

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._loops.region import Limit
 from .._tensors import widened
 from .batch import Batch
-from .session import Session
+from .calls import AttackCalls
+from .region import Limit
 from .store import Store
 
 Bound = float | Sequence[Any] | Tensor
@@ -66,7 +66,7 @@ class Perturbation:
             _checks.count("max_bytes", max_bytes, least=0),
             torch.initial_seed() if seed is None else _checks.count("seed", seed, least=0),
         )
-        self._session: Session | None = None
+        self._session: AttackCalls | None = None
 
     @property
     def norm(self) -> str:
@@ -114,8 +114,8 @@ class Perturbation:
         return f"Perturbation({self.norm!r}, eps={self.eps})"
 
     @contextlib.contextmanager
-    def _open(self) -> Iterator[Session]:
-        self._session = Session(self._start)
+    def _open(self) -> Iterator[AttackCalls]:
+        self._session = AttackCalls(self._start)
         try:
             yield self._session
         finally:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._loops.region import Region
 from .._tensors import divide, example_norm, grown, per_example
+from .region import Region
 
 LEVELS = 127
 # Random starts are windows into one seeded strip of noise. Looking one up costs far less than

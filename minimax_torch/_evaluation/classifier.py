@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._optimizer.modules import frozen
 from .._tensors import widened
+from .._training.modules import frozen
 
 
 def logits_of(output: Any) -> Tensor:

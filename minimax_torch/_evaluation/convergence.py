@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
-from .._optimizer.solve import SolveResult
+from .._solving.solve import SolveResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

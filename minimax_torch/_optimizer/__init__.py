@@ -1,1 +1,1 @@
-"""`FALOptimizer`, and what connects a user's closure, modules and constraints to the loops."""
+"""`FALOptimizer`, its arguments, its reports and its state dict."""

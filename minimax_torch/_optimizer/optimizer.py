@@ -11,12 +11,13 @@ from torch.optim.optimizer import ParamsT
 
 from .. import _checks
 from .._adversary.perturbation import Perturbation
-from .._loops.minibatch.middle import ProximalPoint
-from .._loops.paper.constants import Constants
-from . import groups, reports, solve, state
-from .closure import Closure
-from .constraints import Constraint
-from .step import Stepper
+from .._game.closure import Closure
+from .._game.constraints import Constraint
+from .._solving import solve
+from .._solving.paper.constants import Constants
+from .._training.loops.middle import ProximalPoint
+from .._training.step import Stepper
+from . import arguments, reports, state
 
 
 class FALOptimizer(torch.optim.Optimizer):
@@ -53,14 +54,14 @@ class FALOptimizer(torch.optim.Optimizer):
         params: ParamsT,
         adversary: Perturbation | ParamsT | Tensor | None = None,
         *,
-        lr: float | Tensor = groups.DEFAULT_LR,
+        lr: float | Tensor = arguments.DEFAULT_LR,
         base: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
         inner_steps: int | None = None,
         proximal_weight: float = 0.004,
         max_grad_norm: float | None = None,
         grad_scaler: torch.amp.GradScaler | None = None,
     ) -> None:
-        lr = groups.base_lr(base, lr)
+        lr = arguments.base_lr(base, lr)
         if inner_steps is not None:
             inner_steps = _checks.count("inner_steps", inner_steps)
         if max_grad_norm is not None:
@@ -78,7 +79,9 @@ class FALOptimizer(torch.optim.Optimizer):
             ProximalPoint(float(proximal_weight)),
         )
         if adversary is not None and not isinstance(adversary, Perturbation):
-            self._stepper.adversary = blocks = groups.adversary_blocks(adversary, self._stepper.x)
+            self._stepper.adversary = blocks = arguments.adversary_blocks(
+                adversary, self._stepper.x
+            )
             if inner_steps == 1 and any(block.lr is None for block in blocks):
                 raise ValueError(
                     "One inner step cannot measure the adversary's curvature. Give each of its "
@@ -94,14 +97,14 @@ class FALOptimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to x. It inherits the base optimizer's defaults."""
         if isinstance(param_group, dict):
-            groups.checked_prox(param_group.get("prox"))
+            arguments.checked_prox(param_group.get("prox"))
         if not hasattr(self, "_stepper"):  # torch's constructor calls this method
             return super().add_param_group(param_group)
         self._stepper.base.add_param_group(param_group)
         self._stepper.modules.complete = False
         if isinstance(self._stepper.adversary, list):
             try:
-                groups.require_distinct(param_group["params"], self._stepper.adversary)
+                arguments.require_distinct(param_group["params"], self._stepper.adversary)
             except ValueError:
                 self.param_groups.pop()
                 raise

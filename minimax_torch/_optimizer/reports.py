@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .._loops.minibatch.outer import SMOOTHING, SharedMultipliers
-from .constraints import Constraint
-from .step import Stepper
+from .._game.constraints import Constraint
+from .._game.multipliers import SMOOTHING, SharedMultipliers
+from .._training.step import Stepper
 
 
 def metrics(stepper: Stepper) -> dict[str, float]:
@@ -33,16 +33,16 @@ def describe(constraint: Constraint) -> str:
         return f"{constraint.name}: not evaluated yet"
     missed = float(violation)
     if not isinstance(dual, SharedMultipliers):
-        verdict = "holds" if missed == 0 else f"violated by {missed:.3g} per example on average"
+        outcome = "holds" if missed == 0 else f"violated by {missed:.3g} per example on average"
     elif dual.exhausted:
-        verdict = f"violated by {missed:.3g}, and looks infeasible"
+        outcome = f"violated by {missed:.3g}, and looks infeasible"
     elif missed == 0:
-        verdict = "holds"
+        outcome = "holds"
     elif (
         dual.average.clamp(min=dual.floor).abs()
         <= 2 * dual.error * (dual.updates >= SMOOTHING) + 1e-4 * dual.peak
     ).all():
-        verdict = f"holds up to noise (over by {missed:.2g})"
+        outcome = f"holds up to noise (over by {missed:.2g})"
     else:
-        verdict = f"violated by {missed:.3g}"
-    return f"{constraint.name}: {verdict}"
+        outcome = f"violated by {missed:.3g}"
+    return f"{constraint.name}: {outcome}"

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from .._adversary.perturbation import Perturbation
-from .._loops.minibatch.effort import Effort
-from .._loops.minibatch.outer import ExampleMultipliers, SharedMultipliers
-from .constraints import Constraint
-from .step import Stepper
+from .._game.constraints import Constraint
+from .._game.multipliers import ExampleMultipliers, SharedMultipliers
+from .._training.loops.effort import Effort
+from .._training.step import Stepper
 
 FORMAT = 1
 

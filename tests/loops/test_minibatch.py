@@ -8,9 +8,9 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 from minimax_torch import FALOptimizer, Perturbation, prox
-from minimax_torch._loops.minibatch import inner
-from minimax_torch._loops.minibatch.effort import PROBE_PERIOD, WARM_UP, Effort
-from minimax_torch._loops.minibatch.outer import SharedMultipliers
+from minimax_torch._game.multipliers import SharedMultipliers
+from minimax_torch._training.loops import inner
+from minimax_torch._training.loops.effort import PROBE_PERIOD, WARM_UP, Effort
 
 SGD = torch.optim.SGD
 

@@ -6,8 +6,8 @@ import torch
 from problems import COUPLED, matrix_game, vector
 
 from minimax_torch import Constants, FALOptimizer, prox
-from minimax_torch._loops.paper import accelerated, proximal_point
-from minimax_torch._loops.term import Term
+from minimax_torch._solving.paper import accelerated, proximal_point
+from minimax_torch._solving.term import Term
 
 pytestmark = pytest.mark.filterwarnings("ignore:solve.. did not converge")
 

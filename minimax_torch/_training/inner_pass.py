@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._game.closure import Closure, call, unused_adversary_error
 from .._tensors import widened
-from .closure import Closure, call, unused_adversary_error
 from .modules import frozen
 from .passes import Passes, Reading, SkipBatch
 
@@ -67,7 +67,7 @@ def inner_pass(
         gradients.append(passes.unscaled(widened(gradient.to_dense())))
     if not result.ran_backward and all(gradient is None for gradient in found):
         raise unused_adversary_error()
-    passes.evidence.expect_finite("the loss", loss)
+    passes.checks.expect_finite("the loss", loss)
     for gradient in gradients:
-        passes.evidence.expect_finite("the adversary's gradient", gradient)
+        passes.checks.expect_finite("the adversary's gradient", gradient)
     return InnerPass(widened(loss.detach()), gradients, left)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._adversary.region import Region
 from ..._tensors import divide, example_dot, example_norm, per_example
-from ..region import Region
 
 MOMENTUM = 0.5
 PENALIZED_STEPS = 5

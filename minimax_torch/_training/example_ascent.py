@@ -8,21 +8,21 @@ import torch
 from torch import Tensor
 
 from .._adversary.batch import Batch
+from .._adversary.calls import AttackCalls
 from .._adversary.perturbation import Perturbation
-from .._adversary.session import Session
-from .._loops.minibatch import effort
-from .._loops.minibatch.inner_examples import PENALIZED_STEPS, PenalizedAscent, SteepestAscent
-from .._loops.minibatch.outer import SharedMultipliers
+from .._game.closure import Closure
+from .._game.multipliers import SharedMultipliers
 from .._tensors import norm, widened
-from .closure import Closure
 from .inner_pass import InnerPass, inner_pass, inner_passes
+from .loops import effort
+from .loops.inner_examples import PENALIZED_STEPS, PenalizedAscent, SteepestAscent
 from .passes import Passes, Reading
 
 
 class ExamplePlayer:
     """Ascends on the session's batches. Nothing is stored until the step has proved sound."""
 
-    def __init__(self, passes: Passes, attack: Perturbation, session: Session) -> None:
+    def __init__(self, passes: Passes, attack: Perturbation, session: AttackCalls) -> None:
         self.passes, self.attack, self.session = passes, attack, session
         self.steps = 0
         self._multipliers: dict[tuple[Batch, str], Tensor] = {}
@@ -89,7 +89,7 @@ class ExamplePlayer:
                     batch.delta = ascents[batch].advance(before, gradient, *lengths)
                     if plan.probing and self.steps == 1:
                         forecasts.append((gradient * (batch.delta - before)).sum())
-        findings = self.passes.evidence.findings  # for Effort.advance
+        findings = self.passes.checks.findings  # for Effort.advance
         findings.append(torch.cat([batch.warm.flatten() for batch in ascents]).float().mean())
         if plan.probing:
             totals = [torch.stack(parts).sum() for parts in losses]
@@ -125,7 +125,7 @@ class ExamplePlayer:
                     raise reading.constraint.no_gradient_error()
                 normal = self.passes.unscaled(widened(normal))
                 name = reading.constraint.name
-                self.passes.evidence.expect_finite(f"the gradient of constraint {name!r}", normal)
+                self.passes.checks.expect_finite(f"the gradient of constraint {name!r}", normal)
                 values.append(column.detach())
                 normals.append(normal)
             reading.value = reading.value.detach()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._loops.minibatch.inner import Block
+from .._training.loops.inner import Block
 from ..prox import Operator
 
 DEFAULT_LR = 1e-3

@@ -16,7 +16,7 @@ BASE = 2**20
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CheckResults:
     """What all ranks found, identical on each of them."""
 
     non_finite: bool
@@ -26,14 +26,14 @@ class Verdict:
     alarms: list[bool]  # raised on any rank
 
 
-class Evidence:
+class DeferredChecks:
     """Scalars left on the device during the passes."""
 
     def __init__(self) -> None:
         self._values: list[tuple[str, Tensor]] = []
         self._mistakes: list[tuple[Tensor, Callable[[], Exception]]] = []
         self._indices: list[Tensor] = []
-        # Read along with the rest, and handed back in the verdict's fields of the same names.
+        # Read along with the rest, and handed back in the results's fields of the same names.
         self.findings: list[Tensor] = []
         self.alarms: list[Tensor] = []
 
@@ -48,15 +48,15 @@ class Evidence:
         self._mistakes.append((flag, error))
 
     def note_index(self, index: Tensor) -> None:
-        """Have the verdict say how many rows these indices need."""
+        """Have the results say how many rows these indices need."""
         self._indices.append(index)
 
     def finite(self, device: torch.device) -> Tensor:
         """Return, on the device, whether all values so far are finite."""
         return _stack([value for _, value in self._values], device).isfinite().all()
 
-    def read(self, ranks: Ranks, examples: int, device: torch.device) -> Verdict:
-        """Exchange and read the evidence. Every rank raises if any rank's input is at fault."""
+    def read(self, ranks: Ranks, examples: int, device: torch.device) -> CheckResults:
+        """Exchange and read the checks. Every rank raises if any rank's input is at fault."""
         zero = torch.zeros((), device=device)
         highest = lowest = zero.long()
         if self._indices:
@@ -73,7 +73,7 @@ class Evidence:
                     raise error()
             raise ValueError("Another rank's inputs are invalid; its error message says why.")
         means = [sum(column) / len(rows) for column in list(zip(*rows, strict=True))[len(fields) :]]
-        return Verdict(
+        return CheckResults(
             non_finite=not all(row[0] for row in rows),
             rows=1 + max(int(row[2]) * BASE + int(row[3]) for row in rows),
             examples=[int(row[4]) for row in rows],

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .._adversary.batch import Batch
-from .._adversary.session import Session
-from .._loops.minibatch.outer import ExampleMultipliers, SharedMultipliers
-from .closure import Closure
-from .constraints import Constraint
+from .._adversary.calls import AttackCalls
+from .._game.closure import Closure
+from .._game.constraints import Constraint
+from .._game.multipliers import ExampleMultipliers, SharedMultipliers
+from .deferred import DeferredChecks
 from .modules import Modules
 from .ranks import Ranks
-from .verdict import Evidence
 
 
 class SkipBatch(Exception):
@@ -54,8 +54,8 @@ class Passes:
     constraints: list[Constraint]
     modules: Modules
     scaler: Any
-    session: Session | None
-    evidence: Evidence = field(default_factory=Evidence)
+    session: AttackCalls | None
+    checks: DeferredChecks = field(default_factory=DeferredChecks)
 
     @property
     def ranks(self) -> Ranks:
@@ -65,7 +65,7 @@ class Passes:
     def read(self, constraint: Constraint, outputs: Any) -> Reading:
         """Evaluate a constraint, and tie its entries to examples if they belong to them."""
         value, count = constraint(outputs)
-        self.evidence.expect_finite(f"constraint {constraint.name!r}", value)
+        self.checks.expect_finite(f"constraint {constraint.name!r}", value)
         batches = self.session.touched if self.session else []
         batch = batches[0] if len(batches) == 1 else None
         index = batch.index if batch else None

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._tensors import divide, grown
+from .._tensors import divide, grown
 
 # The multiplier moves this fraction of the way to the weight in a noise-free step.
 RATE = 1 / 20

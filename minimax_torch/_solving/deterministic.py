@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from .._adversary.batch import Batch
+from .._adversary.calls import AttackCalls
 from .._adversary.perturbation import Perturbation
-from .._adversary.session import Session
-from .._loops.minibatch.outer import SharedMultipliers
-from .._loops.problem import Duals, Point, Problem
+from .._game.closure import Closure, unused_adversary_error
+from .._game.constraints import Constraint
+from .._game.multipliers import SharedMultipliers
+from .._training.step import Stepper
 from ..prox import Operator
-from .closure import Closure, unused_adversary_error
-from .constraints import Constraint
-from .oracle import Oracle, Player
-from .step import Stepper
+from .oracle import ClosureOracle, Player
+from .problem import Duals, Point, Problem
 
 
 class Deterministic:
     """The problem at the optimizer's present point and multipliers, evaluated once."""
 
-    def __init__(self, stepper: Stepper, closure: Closure, session: Session | None) -> None:
+    def __init__(self, stepper: Stepper, closure: Closure, session: AttackCalls | None) -> None:
         self.stepper, self.session = stepper, session
         groups = stepper.base.param_groups
         x = [(tensor, group.get("prox")) for group in groups for tensor in group["params"]]
@@ -37,7 +37,7 @@ class Deterministic:
         like = next(t for t, _ in x + y if t.requires_grad).detach()
         self.x = Player(x, [c for c in stepper.constraints if not c.on_adversary], like)
         self.y = Player(y, [c for c in stepper.constraints if c.on_adversary], like)
-        self.oracle = Oracle(
+        self.oracle = ClosureOracle(
             closure, self.x, self.y, session, getattr(stepper.adversary, "concavity", 0.0)
         )
         self.given = self.x.read(), self.y.read()

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._loops.minibatch.outer import ExampleMultipliers, SharedMultipliers
 from .._tensors import widened
+from .multipliers import ExampleMultipliers, SharedMultipliers
 
 NO_OUTPUTS = object()
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._adversary.session import Session, switched_error
+from .._adversary.calls import AttackCalls, switched_error
 from .._tensors import norm
+from .deferred import CheckResults, DeferredChecks
 from .passes import Passes
-from .verdict import Evidence, Verdict
 from .weight_pass import Measurement
 
 MOST_SKIPS = 50
@@ -19,7 +19,7 @@ MOST_SKIPS = 50
 
 def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
     """Unscale x's gradient, and return its norm, which must be finite."""
-    evidence = passes.evidence
+    checks = passes.checks
     gradients = [tensor.grad for tensor in passes.x if tensor.grad is not None]
     if not gradients:
         raise ValueError(
@@ -28,30 +28,30 @@ def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
         )
     if passes.scaler is not None:
         if not gradients[0].is_sparse:  # an overflow in an inner pass must lower the scale too
-            gradients[0].add_(torch.where(evidence.finite(passes.x[0].device), 0.0, torch.inf))
+            gradients[0].add_(torch.where(checks.finite(passes.x[0].device), 0.0, torch.inf))
         passes.scaler.unscale_(base)
     result = norm(gradients)
     names = ", ".join(repr(constraint.name) for constraint in passes.constraints)
     source = f"the loss or of a constraint ({names})" if names else "the loss"
-    evidence.expect_finite(f"the parameters' gradient of {source}", result)
+    checks.expect_finite(f"the parameters' gradient of {source}", result)
     return result
 
 
-def judge(passes: Passes, measurements: Sequence[Measurement]) -> Verdict:
+def judge(passes: Passes, measurements: Sequence[Measurement]) -> CheckResults:
     """Make the step's one read from the device."""
     if passes.session is not None:
-        _check_batches(passes.session, passes.evidence)
+        _check_batches(passes.session, passes.checks)
     per_example = [m for m in measurements if m.constraint.per_example]
     for measurement in per_example:
         if measurement.index is not None:
-            passes.evidence.note_index(measurement.index)
+            passes.checks.note_index(measurement.index)
     examples = len(per_example[0].value) if per_example else 0
-    return passes.evidence.read(passes.ranks, examples, passes.x[0].device)
+    return passes.checks.read(passes.ranks, examples, passes.x[0].device)
 
 
 def report_skip(passes: Passes, skips: int) -> None:
     """Say why the step was skipped, and give up after too many `skips` in a row."""
-    source = passes.evidence.first_non_finite()
+    source = passes.checks.first_non_finite()
     message = (
         f"Found a non-finite value (NaN or inf) in {source}, so the step was skipped: weights, "
         "multipliers and perturbations are as they were. Check the data, or lower lr."
@@ -65,12 +65,12 @@ def report_skip(passes: Passes, skips: int) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _check_batches(session: Session, evidence: Evidence) -> None:
+def _check_batches(session: AttackCalls, checks: DeferredChecks) -> None:
     for batch in session.batches:
         overshoot = batch.overshoot()
-        evidence.expect_finite("the inputs", overshoot, first=True)
-        evidence.expect_not(overshoot, batch.bounds_error)
+        checks.expect_finite("the inputs", overshoot, first=True)
+        checks.expect_not(overshoot, batch.bounds_error)
         if batch.index is not None:
-            evidence.note_index(batch.index)
+            checks.note_index(batch.index)
     for switched in session.switched:
-        evidence.expect_not(switched, switched_error)
+        checks.expect_not(switched, switched_error)

@@ -15,7 +15,7 @@ ANCHOR_PERIOD = 20
 
 
 @dataclass
-class Block:
+class Parameter:
     """One tensor of x that has a gradient in this step."""
 
     position: int
@@ -40,24 +40,26 @@ class ProximalPoint:
     offsets: dict[int, Tensor] = field(default_factory=dict)
 
     def step(
-        self, blocks: Sequence[Block], base_step: Callable[[], object], anchored: bool
+        self, parameters: Sequence[Parameter], base_step: Callable[[], object], anchored: bool
     ) -> None:
         """Take one step of the base optimizer on the subproblem, then apply p's operator."""
-        moving = [b for b in blocks if isinstance(b.lr, Tensor) or b.lr > 0]
-        subgradients = [(b, b.prox, _add_subgradient(b, b.prox)) for b in moving if b.prox]
+        moving = [p for p in parameters if isinstance(p.lr, Tensor) or p.lr > 0]
+        subgradients = [(p, p.prox, _add_subgradient(p, p.prox)) for p in moving if p.prox]
         if anchored and self.weight and moving:
             self._anchored_step(moving, base_step)
         else:
             base_step()
-        for block, prox, shift in subgradients:
-            block.tensor.copy_(prox(block.tensor + shift, block.lr))
+        for parameter, prox, shift in subgradients:
+            parameter.tensor.copy_(prox(parameter.tensor + shift, parameter.lr))
 
-    def _anchored_step(self, blocks: Sequence[Block], base_step: Callable[[], object]) -> None:
-        for block in blocks:
-            if block.position not in self.offsets:
-                self.offsets[block.position] = torch.zeros_like(block.tensor)
-        x = [block.tensor for block in blocks]
-        anchor = [self.offsets[block.position] for block in blocks]
+    def _anchored_step(
+        self, parameters: Sequence[Parameter], base_step: Callable[[], object]
+    ) -> None:
+        for parameter in parameters:
+            if parameter.position not in self.offsets:
+                self.offsets[parameter.position] = torch.zeros_like(parameter.tensor)
+        x = [parameter.tensor for parameter in parameters]
+        anchor = [self.offsets[parameter.position] for parameter in parameters]
         torch._foreach_add_(anchor, x)
         try:
             base_step()
@@ -69,15 +71,15 @@ class ProximalPoint:
             torch._foreach_zero_(list(self.offsets.values()))
 
 
-def _add_subgradient(block: Block, prox: Operator) -> Tensor:
+def _add_subgradient(parameter: Parameter, prox: Operator) -> Tensor:
     """Turn the gradient into the gradient mapping, and return lr times the subgradient added.
 
     A base such as Adam rescales each coordinate, so a Euclidean prox after its step would settle
     on the wrong point. The gradient mapping vanishes exactly at stationary points, whatever the
     scaling. With plain SGD the two halves add up to the usual proximal gradient step.
     """
-    block.tensor.copy_(prox(block.tensor, 0.0))
-    shifted = block.tensor - block.lr * block.gradient
-    shift = shifted - prox(shifted, block.lr)
-    block.gradient.add_(shift / block.lr)
+    parameter.tensor.copy_(prox(parameter.tensor, 0.0))
+    shifted = parameter.tensor - parameter.lr * parameter.gradient
+    shift = shifted - prox(shifted, parameter.lr)
+    parameter.gradient.add_(shift / parameter.lr)
     return shift

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._adversary.session import Session, switched_error
-from .._loops.problem import Duals, Point
-from .._loops.term import Term
+from .._adversary.calls import AttackCalls, switched_error
+from .._game.closure import Call, Closure, call, unused_adversary_error
+from .._game.constraints import Constraint
 from .._tensors import flatten, unflatten
 from ..prox import Operator
-from .closure import Call, Closure, call, unused_adversary_error
-from .constraints import Constraint
+from .problem import Duals, Point
+from .term import Term
 
 
 class Player:
@@ -75,11 +75,11 @@ class Player:
         return self.join([torch.zeros_like(t) if g is None else g.to_dense() for t, g in pairs])
 
 
-class Oracle:
+class ClosureOracle:
     """Call it under `no_grad`: it turns gradients on for the user's code alone."""
 
     def __init__(
-        self, closure: Closure, x: Player, y: Player, session: Session | None, concavity: float
+        self, closure: Closure, x: Player, y: Player, session: AttackCalls | None, concavity: float
     ) -> None:
         self.closure, self.x, self.y, self.session = closure, x, y, session
         self._leaves = x.tensors + y.tensors

@@ -12,15 +12,15 @@ from typing import Any
 from torch import Tensor
 
 from .. import _checks
-from .._loops import certificate
-from .._loops.adaptive.outer import OuterLoop
-from .._loops.paper import augmented_lagrangian as paper
-from .._loops.paper.constants import Constants, estimate
-from .._loops.problem import Duals, Point, Problem
-from .._loops.status import Status, Stop
-from .closure import Closure
+from .._game.closure import Closure
+from .._training.step import Stepper
+from . import certificate
+from .adaptive.outer import OuterLoop
 from .deterministic import Deterministic, opened
-from .step import Stepper
+from .paper import augmented_lagrangian as paper
+from .paper.constants import Constants, estimate
+from .problem import Duals, Point, Problem
+from .status import Status, Stop
 
 Observer = Callable[[int, dict[str, float]], None]
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._loops.minibatch.outer import SharedMultipliers
+from .._game.closure import Call, Closure, call
+from .._game.constraints import Constraint
+from .._game.multipliers import SharedMultipliers
 from .._tensors import divide
-from .closure import Call, Closure, call
-from .constraints import Constraint
 from .passes import Passes, Reading, SkipBatch
 
 
@@ -79,7 +79,7 @@ class WeightPass:
                     "Closures for micro-batches must return their loss without calling backward."
                 )
             if result.loss is not None:
-                passes.evidence.expect_finite("the loss", result.loss)
+                passes.checks.expect_finite("the loss", result.loss)
             if not passes.constraints:
                 return result, []
             with passes.modules.muted():

@@ -13,7 +13,7 @@ from .batch import Batch
 Mode = Literal["fixed", "ascend", "solve"]
 
 
-class Session:
+class AttackCalls:
     """Within a pass, calls for the same examples share a batch. Across passes, order decides."""
 
     def __init__(self, start: Callable[[Tensor, Tensor | None, int], Batch]) -> None:

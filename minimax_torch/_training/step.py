@@ -13,17 +13,17 @@ import torch
 from torch import Tensor
 
 from .._adversary.perturbation import Perturbation
-from .._loops.minibatch import inner, middle
-from .._loops.minibatch.effort import Effort
+from .._game.closure import Closure
+from .._game.constraints import Constraint
 from .._tensors import norm
-from . import inspection, multipliers
-from .closure import Closure
-from .constraints import Constraint
-from .example_player import ExamplePlayer
+from . import dual_update, inspection
+from .deferred import CheckResults
+from .example_ascent import ExamplePlayer
+from .loops import inner, middle
+from .loops.effort import Effort
 from .modules import Modules, frozen
 from .passes import Passes, SkipBatch
-from .tensor_player import TensorPlayer
-from .verdict import Verdict
+from .tensor_ascent import TensorPlayer
 from .weight_pass import WeightPass
 
 
@@ -76,14 +76,16 @@ class Stepper:
                 self.modules.complete = True
                 with passes.own_precision():
                     gradient_norm = inspection.gradient_norm(passes, self.base)
-                    suspects = multipliers.suspects(self.constraints, self.steps, passes.evidence)
-                    verdict = inspection.judge(passes, weights.measurements)
-                    sound = not verdict.non_finite
+                    checked = dual_update.check_feasibility(
+                        self.constraints, self.steps, passes.checks
+                    )
+                    results = inspection.judge(passes, weights.measurements)
+                    sound = not results.non_finite
                     if sound:
                         self._descend(passes, gradient_norm, bool(tensors.y))
-                        self._commit(verdict, examples, ascent, weights)
-                        for constraint in itertools.compress(suspects, verdict.alarms):
-                            multipliers.warn_infeasible(constraint)
+                        self._commit(results, examples, ascent, weights)
+                        for constraint in itertools.compress(checked, results.alarms):
+                            dual_update.warn_infeasible(constraint)
             except SkipBatch:
                 return None
             finally:
@@ -117,7 +119,7 @@ class Stepper:
             torch.nn.utils.clip_grads_with_norm_(passes.x, self.max_grad_norm, gradient_norm)
         owners = [group for group in self.base.param_groups for _ in group["params"]]
         blocks = [
-            middle.Block(position, tensor, tensor.grad, group["lr"], group.get("prox"))
+            middle.Parameter(position, tensor, tensor.grad, group["lr"], group.get("prox"))
             for position, (tensor, group) in enumerate(zip(passes.x, owners, strict=True))
             if tensor.grad is not None
         ]
@@ -132,7 +134,7 @@ class Stepper:
 
     def _commit(
         self,
-        verdict: Verdict,
+        results: CheckResults,
         examples: ExamplePlayer | None,
         ascent: inner.Ascent | None,
         weights: WeightPass,
@@ -140,8 +142,8 @@ class Stepper:
         self.latest |= {"loss": weights.loss, "inner_steps": 0}
         if examples is not None:
             for batch in examples.session.batches:
-                examples.attack._keep(batch, verdict.rows)
-            self.effort.advance(verdict.findings)
+                examples.attack._keep(batch, results.rows)
+            self.effort.advance(results.findings)
             self.latest |= {
                 "inner_steps": examples.steps,
                 "residual/y": examples.residual(),
@@ -152,7 +154,7 @@ class Stepper:
             steps = self.inner_steps or inner.DEFAULT_STEPS
             self.latest |= {"inner_steps": steps, "residual/y": ascent.residual}
         for measurement in weights.measurements:
-            multipliers.update(measurement, verdict, weights.passes.ranks)
+            dual_update.update(measurement, results, weights.passes.ranks)
         self.steps, self.skips = self.steps + 1, 0
 
 

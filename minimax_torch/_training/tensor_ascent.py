@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._loops.minibatch import inner
 from .inner_pass import inner_pass, inner_passes
+from .loops import inner
 from .passes import Passes, Reading
 
 

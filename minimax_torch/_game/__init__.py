@@ -1,0 +1,1 @@
+"""What `step` and `solve` both read: the players, their constraints and the closure."""

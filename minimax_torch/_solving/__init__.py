@@ -1,0 +1,1 @@
+"""`FALOptimizer.solve`: a deterministic problem, two methods for it, and the certificate."""
