@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -57,6 +58,17 @@ def example_norm(batch: Tensor, order: float = 2) -> Tensor:
     return per_example(torch.linalg.vector_norm(batch.reshape(len(batch), -1), order, 1), batch)
 
 
+def slice_norm(point: Tensor, dim: int | tuple[int, ...] | None) -> Tensor:
+    """Return the Euclidean norms along `dim`, shaped to broadcast against the point."""
+    return torch.linalg.vector_norm(point, dim=dim, keepdim=True)
+
+
+def sphere_normal(point: Tensor, radius: float, dim: int | tuple[int, ...] | None) -> Tensor:
+    """Return the outward unit normal of each slice that lies on the sphere; zero for the rest."""
+    length = slice_norm(point, dim)
+    return divide(point, length) * (length >= radius * (1 - 16 * torch.finfo(point.dtype).eps))
+
+
 def divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     """Divide, with zero wherever the (non-negative) denominator vanishes."""
     tiny = torch.finfo(denominator.dtype).tiny
@@ -70,3 +82,16 @@ def grown(table: Tensor, rows: int, fill: float = 0) -> Tensor:
     larger = table.new_full((rows, *table.shape[1:]), fill)
     larger[: len(table)] = table
     return larger
+
+
+@contextlib.contextmanager
+def frozen(tensors: Iterable[Tensor]) -> Iterator[None]:
+    """Switch `requires_grad` off for a while."""
+    live = [tensor for tensor in tensors if tensor.requires_grad and tensor.is_leaf]
+    try:
+        for tensor in live:
+            tensor.requires_grad = False
+        yield
+    finally:
+        for tensor in live:
+            tensor.requires_grad = True

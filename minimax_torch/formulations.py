@@ -26,8 +26,7 @@ from torch import Tensor, nn
 from . import _checks
 from ._adversary.perturbation import Perturbation
 from ._evaluation.classifier import logits_of
-from ._tensors import widened
-from ._training.modules import frozen
+from ._tensors import frozen, widened
 
 __all__ = [
     "Outputs",

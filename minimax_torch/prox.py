@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from . import _checks
-from ._tensors import divide
+from ._tensors import divide, slice_norm, sphere_normal
 
 __all__ = [
     "L1",
@@ -31,9 +31,6 @@ __all__ = [
     "Simplex",
     "SquaredL2",
 ]
-
-# Projects directions, stacked along a new first dimension, onto the face a point lies on.
-_Face = Callable[[Tensor], Tensor]
 
 
 class Operator:
@@ -74,14 +71,6 @@ class Operator:
                     break
                 shifted = shifted + miss
         return best
-
-    def _face(self, shifted: Tensor, landed: Tensor) -> _Face:
-        """Return the directions along which p is smooth at `landed`, the prox of `shifted`."""
-        return (landed == shifted).to(landed.dtype).mul
-
-    def _bend(self, point: Tensor, move: Tensor) -> Tensor:
-        """Return how p's own gradient on that face changed over the move that led to the point."""
-        return torch.zeros_like(move)
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
@@ -134,24 +123,15 @@ class L2Ball(Operator):
         self.dim = dim
 
     def __call__(self, point: Tensor, step: float | Tensor = 1.0) -> Tensor:
-        length = _length(point, self.dim)
+        length = slice_norm(point, self.dim)
         return point * torch.where(length > self.radius, self.radius / length, 1.0)
-
-    def _normal(self, point: Tensor) -> Tensor:
-        length = _length(point, self.dim)
-        on_sphere = length >= self.radius * (1 - 16 * torch.finfo(point.dtype).eps)
-        return divide(point, length) * on_sphere
 
     def distance(self, point: Tensor, gradient: Tensor) -> Tensor:
         if self.radius == 0:
             return point.new_zeros(())
-        normal = self._normal(point)
+        normal = sphere_normal(point, self.radius, self.dim)
         outward = (gradient * normal).sum(self.dim, keepdim=True).clamp(max=0)
         return (gradient - outward * normal).norm()
-
-    def _face(self, shifted: Tensor, landed: Tensor) -> _Face:
-        normal, dims = self._normal(landed), _from_end(landed, self.dim)
-        return lambda v: v - normal * (v * normal).sum(dims, keepdim=True) if dims else 0 * v
 
 
 class Simplex(Operator):
@@ -182,9 +162,6 @@ class Simplex(Operator):
         centred = rows - torch.where(whole_support, means, math.inf).amin(-1, keepdim=True)
         return torch.where(support, centred, centred.clamp(max=0)).norm()
 
-    def _face(self, shifted: Tensor, landed: Tensor) -> _Face:
-        return _level_face((landed > 0).to(landed.dtype), _from_end(landed, self.dim))
-
 
 class L1Ball(Operator):
     """The set |x|_1 <= radius."""
@@ -195,11 +172,6 @@ class L1Ball(Operator):
     def __call__(self, point: Tensor, step: float | Tensor = 1.0) -> Tensor:
         on_boundary = point.sign() * Simplex(self.radius)(point.abs())
         return torch.where(point.abs().sum() <= self.radius, point, on_boundary)
-
-    def _face(self, shifted: Tensor, landed: Tensor) -> _Face:
-        if torch.equal(shifted, landed):
-            return lambda v: v
-        return _level_face(landed.sign(), _from_end(landed, None))
 
 
 class L1(Operator):
@@ -218,9 +190,6 @@ class L1(Operator):
     def distance(self, point: Tensor, gradient: Tensor) -> Tensor:
         return torch.where(point == 0, self(gradient), gradient + self.weight * point.sign()).norm()
 
-    def _face(self, shifted: Tensor, landed: Tensor) -> _Face:
-        return landed.sign().abs().mul
-
 
 class GroupLasso(Operator):
     """The penalty weight * sum of |slice|_2, with norms along `dim`. It zeroes whole slices."""
@@ -230,22 +199,15 @@ class GroupLasso(Operator):
         self.dim = dim
 
     def __call__(self, point: Tensor, step: float | Tensor = 1.0) -> Tensor:
-        return point * (1 - divide(step * self.weight, _length(point, self.dim))).clamp(min=0)
+        return point * (1 - divide(step * self.weight, slice_norm(point, self.dim))).clamp(min=0)
 
     def value(self, point: Tensor) -> Tensor:
-        return self.weight * _length(point, self.dim).sum()
+        return self.weight * slice_norm(point, self.dim).sum()
 
     def distance(self, point: Tensor, gradient: Tensor) -> Tensor:
-        length = _length(point, self.dim)
+        length = slice_norm(point, self.dim)
         smooth = gradient + self.weight * divide(point, length)
         return torch.where(length == 0, self(gradient), smooth).norm()
-
-    def _face(self, shifted: Tensor, landed: Tensor) -> _Face:
-        return _length(landed, self.dim).sign().mul
-
-    def _bend(self, point: Tensor, move: Tensor) -> Tensor:
-        before, after = (divide(v, _length(v, self.dim)) for v in (point - move, point))
-        return self.weight * (after - before) * _length(before, self.dim) * _length(after, self.dim)
 
 
 class SquaredL2(Operator):
@@ -262,26 +224,3 @@ class SquaredL2(Operator):
 
     def distance(self, point: Tensor, gradient: Tensor) -> Tensor:
         return (gradient + self.weight * point).norm()
-
-    def _face(self, shifted: Tensor, landed: Tensor) -> _Face:
-        return lambda v: v
-
-    def _bend(self, point: Tensor, move: Tensor) -> Tensor:
-        return self.weight * move
-
-
-def _length(point: Tensor, dim: int | tuple[int, ...] | None) -> Tensor:
-    return torch.linalg.vector_norm(point, dim=dim, keepdim=True)
-
-
-def _from_end(like: Tensor, dim: int | tuple[int, ...] | None) -> tuple[int, ...]:
-    """Count dimensions from the end, so that they still hold once directions are stacked."""
-    dims = range(like.ndim) if dim is None else (dim,) if isinstance(dim, int) else dim
-    return tuple(d % like.ndim - like.ndim for d in dims)
-
-
-def _level_face(signs: Tensor, dims: tuple[int, ...]) -> _Face:
-    """Return the face on which sum(signs * x) is fixed and x is zero wherever `signs` is."""
-    support = signs.abs()
-    share = signs / support.sum(dims, keepdim=True)
-    return lambda v: v * support - share * (v * signs).sum(dims, keepdim=True) if dims else 0 * v

@@ -21,8 +21,10 @@ from minimax_torch._app.schema import Config
 LAYERS = [
     {"_app"},
     {"_evaluation", "formulations"},
-    {"_optimizer", "_adversary"},
-    {"_loops"},
+    {"_optimizer"},
+    {"_training", "_solving"},
+    {"_game"},
+    {"_adversary"},
     {"prox", "_tensors", "_checks"},
 ]
 SOURCES = [
@@ -40,6 +42,7 @@ def test_imports_run_one_way():
                     [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
                 )
                 assert all(depth[target] >= depth[parts[0]] for target in targets), path
+                assert not {"_training", "_solving"} <= {parts[0], *targets}, path
 
 
 def test_import_loads_nothing_heavier_than_torch():

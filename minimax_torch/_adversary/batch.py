@@ -28,6 +28,8 @@ class Batch:
         self.region = Region(norm, eps, self.inputs, bounds)
         self.delta = self.warm = self.inputs.new_zeros(())
         self.leaf: Tensor | None = None
+        self.concavity = 0.0
+        self.stored = False  # whether the examples will resume from these perturbations
 
     def __len__(self) -> int:
         return len(self.inputs)

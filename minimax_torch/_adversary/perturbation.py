@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._tensors import widened
-from .batch import Batch
-from .calls import AttackCalls
-from .region import Limit
-from .store import Store
-
-Bound = float | Sequence[Any] | Tensor
+from .base import PublicAdversary
+from .examples import ExampleAdversary
+from .threat import Bound, Threat
 
 
-class Perturbation:
+class Perturbation(PublicAdversary):
     """One perturbation per example, in a ball around its input.
 
     Give it to `FALOptimizer` as the adversary, and call it inside the closure.
@@ -45,6 +39,8 @@ class Perturbation:
         True
     """
 
+    _adversary: ExampleAdversary
+
     def __init__(
         self,
         norm: str,
@@ -55,41 +51,40 @@ class Perturbation:
         max_bytes: int = 2**30,
         seed: int | None = None,
     ) -> None:
-        if not isinstance(norm, str) or norm.lower() not in ("linf", "l2"):
-            raise ValueError(f"norm must be 'linf' or 'l2', got {norm!r}")
-        self._norm = norm.lower()
-        self._bounds = None if bounds is None else _checked_bounds(bounds)
-        self.eps = eps
-        self.concavity = _checks.positive("concavity", concavity, or_zero=True)
-        self._store = Store(
-            self._norm,
+        self._adversary = ExampleAdversary(
+            Threat(norm, eps, bounds),
             _checks.count("max_bytes", max_bytes, least=0),
             torch.initial_seed() if seed is None else _checks.count("seed", seed, least=0),
         )
-        self._session: AttackCalls | None = None
+        self.concavity = concavity
 
     @property
     def norm(self) -> str:
         """The ball's norm."""
-        return self._norm
+        return self._adversary.threat.norm
 
     @property
     def bounds(self) -> tuple[Any, Any] | None:
         """The valid range of inputs."""
-        return self._bounds
+        return self._adversary.threat.bounds
 
     @property
     def eps(self) -> Any:
         """The ball's radius: a float, or a tensor if it differs between features."""
-        return self._eps
+        return self._adversary.threat.eps
 
     @eps.setter
     def eps(self, value: Bound) -> None:
-        eps = _as_limit("eps", value)
-        if not _everywhere((eps >= 0) & (eps < math.inf)):
-            raise ValueError(f"eps must be finite and >= 0, got {value!r}")
-        self._eps, self._idle = eps, _everywhere(eps == 0)
-        self._cast: dict[Any, tuple[Limit, tuple[Limit, Limit] | None]] = {}
+        self._adversary.threat.resize(value)
+
+    @property
+    def concavity(self) -> float:
+        """The weight of the adversary's quadratic cost."""
+        return self._adversary.concavity
+
+    @concavity.setter
+    def concavity(self, value: float) -> None:
+        self._adversary.concavity = _checks.positive("concavity", value, or_zero=True)
 
     def __call__(self, inputs: Tensor, index: Tensor | Sequence[int] | None = None) -> Tensor:
         """Return the perturbed batch.
@@ -102,89 +97,10 @@ class Perturbation:
             index: Each example's index in the dataset, as `Indexed` gives it. With it, an example
                 resumes from its last perturbation; without, from a random start with more steps.
         """
-        index = _checked_index(inputs, index)
-        if self._session is not None:
-            return self._session.perturb(inputs, index)
-        batch = self._start(inputs, index, 0)
-        if batch.overshoot() > 0:
-            raise batch.bounds_error()
-        return batch.perturbed(inputs, differentiable=False)
+        return self._adversary.perturb(inputs, _checked_index(inputs, index))
 
     def __repr__(self) -> str:
         return f"Perturbation({self.norm!r}, eps={self.eps})"
-
-    @contextlib.contextmanager
-    def _open(self) -> Iterator[AttackCalls]:
-        self._session = AttackCalls(self._start)
-        try:
-            yield self._session
-        finally:
-            self._session = None
-
-    def _batch(self, inputs: Tensor, index: Tensor | None = None) -> Batch:
-        key = (inputs.device, inputs.dtype, inputs.shape[1:])
-        if key not in self._cast:
-            self._cast = {key: self._cast_settings(inputs)}
-        return Batch(inputs, index, self.norm, *self._cast[key])
-
-    def _start(self, inputs: Tensor, index: Tensor | None, drawn: int) -> Batch:
-        index = None if index is None else index.to(inputs.device, torch.long)
-        batch = self._batch(inputs, index)
-        start, batch.warm = self._store.read(batch.region, index, drawn)
-        batch.delta = batch.region.retract(start)
-        return batch
-
-    def _keep(self, batch: Batch, rows: int) -> None:
-        if not self._idle:
-            self._store.write(batch.delta.detach(), batch.region, batch.index, rows)
-
-    def _cast_settings(self, inputs: Tensor) -> tuple[Limit, tuple[Limit, Limit] | None]:
-        dtype = widened(inputs[:0]).dtype
-
-        def cast(name: str, value: Limit) -> Limit:
-            if isinstance(value, Tensor):
-                _check_broadcast(name, value.shape, inputs.shape)
-            if name == "bounds" and dtype != inputs.dtype:  # half-precision inputs cannot hit it
-                value = torch.as_tensor(value, dtype=inputs.dtype, device="cpu")
-            return value.to(inputs.device, dtype) if isinstance(value, Tensor) else value
-
-        bounds = self._bounds and (cast("bounds", self._bounds[0]), cast("bounds", self._bounds[1]))
-        return cast("eps", self._eps), bounds
-
-
-def _as_limit(name: str, value: Bound) -> Limit:
-    if isinstance(value, (int, float)):
-        return float(value)
-    try:
-        tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"{name} must be a number or a tensor, got {value!r}") from None
-    return tensor if tensor.ndim else float(tensor)
-
-
-def _everywhere(condition: bool | Tensor) -> bool:
-    return condition if isinstance(condition, bool) else bool(condition.all())
-
-
-def _checked_bounds(bounds: tuple[Bound, Bound]) -> tuple[Limit, Limit]:
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}")
-    low, high = (_as_limit("bounds", bound) for bound in bounds)
-    if not _everywhere(low <= high):
-        raise ValueError(f"bounds must be (low, high) with low <= high, got {bounds!r}")
-    if isinstance(low, Tensor) or isinstance(high, Tensor):  # clamp takes two of one kind
-        low, high = (torch.as_tensor(v, dtype=torch.float64, device="cpu") for v in (low, high))
-    return low, high
-
-
-def _check_broadcast(name: str, shape: torch.Size, batch: torch.Size) -> None:
-    sizes = zip(reversed(shape), reversed((1, *batch[1:])), strict=False)
-    if len(shape) > len(batch) or any(own not in (1, wanted) for own, wanted in sizes):
-        raise ValueError(
-            f"{name} has shape {tuple(shape)}, which does not broadcast against one example of "
-            f"shape {tuple(batch[1:])}. For a value per channel of an image, use shape "
-            "(channels, 1, 1)."
-        )
 
 
 def _checked_index(inputs: Tensor, index: Tensor | Sequence[int] | None) -> Tensor | None:

@@ -15,6 +15,7 @@ from ..prox import Box, Operator
 Limit = Any  # float | Tensor
 # A radius below this counts as zero, so that its inverse stays finite in float32.
 SMALLEST = 1e-18
+REGIONS = ("linf", "l2")
 
 
 class Region:

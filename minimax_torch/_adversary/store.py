@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ LEVELS = 127
 # drawing it, and it is the same on every device and rank and for any split of a batch.
 WINDOWS = 65521
 WINDOW_STRIDE = 7919
+SAVED = ("seed", "draws", "overflowed", "codes", "scales")
 
 
 @dataclass
@@ -82,6 +84,10 @@ class Store:
             self.scales.index_copy_(0, index, scales.flatten().float())
         codes = (delta * factor).round_().to(torch.int8)
         _as_words(self.codes).index_copy_(0, index, _as_words(codes.contiguous()))
+
+    def state(self) -> dict[str, Any]:
+        """Return the fields that a resume needs."""
+        return {name: getattr(self, name) for name in SAVED}
 
     def _reserve(self, batch: Tensor, rows: int) -> None:
         row_bytes = batch[0].numel() + 4

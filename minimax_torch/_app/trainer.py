@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from .. import formulations
 from .._evaluation.monitor import TensorBoardMonitor
+from .._optimizer.optimizer import internals
 from . import class_weights, models, objective
 from .data import augment
 from .data.splits import Splits
@@ -101,7 +102,7 @@ class Trainer:
                 self.attack.eps = settings.eps * min(1.0, share)
             losses.append(self._step(network, index))
             # Unlike `metrics`, this does not wait for the device.
-            passes += self.optimizer._stepper.latest.get("inner_steps", 0)
+            passes += internals(self.optimizer)[0].latest.get("inner_steps", 0)
             schedule.step()
             bar.update()
         return {

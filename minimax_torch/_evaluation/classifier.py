@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._tensors import widened
-from .._training.modules import frozen
+from .._tensors import frozen, widened
 
 
 def logits_of(output: Any) -> Tensor:

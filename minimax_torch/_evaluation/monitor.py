@@ -10,8 +10,9 @@ import torch
 from torch import nn
 
 from .. import _checks
+from .._adversary.examples import ExampleAdversary
 from .._adversary.perturbation import Perturbation
-from .._optimizer.optimizer import FALOptimizer
+from .._optimizer.optimizer import FALOptimizer, internals
 from .robustness import Evaluation, evaluate
 
 # Vectors up to this length get a curve for each entry.
@@ -45,13 +46,16 @@ class TensorBoardMonitor:
 
         if (model is None) != (data is None):
             raise ValueError("To log accuracy, pass both model and data; otherwise neither.")
-        if model is not None and not isinstance(optimizer._stepper.adversary, Perturbation):
+        self._stepper, self._observers = internals(optimizer)
+        adversaries = self._stepper.game.adversaries
+        self._threats = [a.threat for a in adversaries if isinstance(a, ExampleAdversary)]
+        if model is not None and not self._threats:
             raise ValueError("Logging robust accuracy needs a Perturbation as the adversary.")
         self._optimizer, self._model, self._data = optimizer, model, data
         self._every = _checks.count("every", every)
         self._evaluate_every = _checks.count("evaluate_every", evaluate_every)
         self._best = 0.0
-        self._logged = optimizer._stepper.steps
+        self._logged = self._stepper.steps
         self._writer = None
         distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
         if not distributed or torch.distributed.get_rank() == 0:
@@ -59,13 +63,13 @@ class TensorBoardMonitor:
             purge_step = self._logged + 1 if self._logged else None
             self._writer = SummaryWriter(os.fspath(log_dir), purge_step=purge_step, flush_secs=10)
             self._hook = optimizer.register_step_post_hook(self._after_step)
-            optimizer._observers.append(self._after_iteration)
+            self._observers.append(self._after_iteration)
 
     def log_evaluation(self, result: Evaluation) -> None:
         """Log accuracies and images at the present step, and warn if robustness has collapsed."""
         if self._writer is None:
             return
-        step = self._optimizer._stepper.steps
+        step = self._stepper.steps
         self._writer.add_scalar("accuracy/clean", result.clean_accuracy, step)
         self._writer.add_scalar("accuracy/robust", result.robust_accuracy, step)
         images = torch.stack(result.examples).float()
@@ -93,7 +97,7 @@ class TensorBoardMonitor:
         """Write what is pending, and detach from the optimizer."""
         if self._writer is not None:
             self._hook.remove()
-            self._optimizer._observers.remove(self._after_iteration)
+            self._observers.remove(self._after_iteration)
             writer = self._writer
             self._writer = None
             writer.close()
@@ -105,7 +109,7 @@ class TensorBoardMonitor:
         self.close()
 
     def _after_step(self, *hook_arguments: object) -> None:
-        stepper = self._optimizer._stepper
+        stepper = self._stepper
         if stepper.steps == self._logged:  # the step was skipped
             return
         self._logged = step = stepper.steps
@@ -114,18 +118,20 @@ class TensorBoardMonitor:
                 **self._optimizer.metrics,
                 "lr": float(self._optimizer.param_groups[0]["lr"]),
             }
-            for constraint in stepper.constraints:
+            for constraint in stepper.game.constraints:
                 entries = None if constraint.per_example else constraint.multiplier
                 if entries is not None and 1 < entries.numel() <= MOST_CURVES:
                     for i, entry in enumerate(entries.flatten().tolist()):
                         scalars[f"multiplier_entries/{constraint.name}/{i}"] = entry
             self._write(step, scalars)
         due = step == 1 or step % self._evaluate_every == 0
-        if due and self._model is not None and isinstance(stepper.adversary, Perturbation):
+        if due and self._model is not None:
             with warnings.catch_warnings():
                 if step == 1:  # an untrained model may well predict one class
                     warnings.simplefilter("ignore", RuntimeWarning)
-                result = evaluate(self._model, self._data, stepper.adversary, steps=10, restarts=1)
+                threat = self._threats[0]
+                attack = Perturbation(threat.norm, threat.eps, bounds=threat.bounds)
+                result = evaluate(self._model, self._data, attack, steps=10, restarts=1)
             self.log_evaluation(result)
 
     def _after_iteration(self, evaluations: int, scalars: dict[str, float]) -> None:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._adversary.perturbation import Perturbation
+from .._adversary.threat import Threat
 from .classifier import logits_of
 
 
@@ -31,7 +31,7 @@ def is_right(logits: Tensor, labels: Tensor) -> Tensor:
 
 def run(
     model: nn.Module,
-    attack: Perturbation,
+    threat: Threat,
     inputs: Tensor,
     labels: Tensor,
     targets: Tensor | None,
@@ -39,7 +39,7 @@ def run(
     generator: torch.Generator,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Attack once. Return who survived, the last inputs tried, and who never had a gradient."""
-    batch = attack._batch(inputs)
+    batch = threat.batch(inputs)
     noise = 2 * torch.rand(inputs.shape, generator=generator, device="cpu").to(batch.inputs) - 1
     batch.delta = batch.region.retract(noise * batch.region.eps)
     alive = torch.arange(len(inputs), device=inputs.device)
@@ -65,7 +65,7 @@ def run(
         )
         if not right.all():  # a broken example needs no more passes
             alive, delta = alive[right], delta[right]
-            batch = attack._batch(inputs[alive])
+            batch = threat.batch(inputs[alive])
         batch.delta = delta
     survived = torch.zeros_like(flat)
     survived[alive] = True

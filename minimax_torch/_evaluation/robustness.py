@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from .. import _checks
+from .._adversary.base import adversary_of
 from .._adversary.perturbation import Perturbation
 from . import pgd
 from .classifier import logits_of, under_attack
@@ -70,12 +71,13 @@ def evaluate(
         seed: Seeds those starts.
     """
     steps, restarts = _checks.count("steps", steps), _checks.count("restarts", restarts)
+    threat = adversary_of(attack).threat
     generator = torch.Generator("cpu").manual_seed(seed)
     examples: list[tuple[Tensor, Tensor]] = []
     rows, probabilities = [], True
     with under_attack(model):
         for inputs, labels in _batches(model, data):
-            batch = attack._batch(inputs)
+            batch = threat.batch(inputs)
             if batch.overshoot() > 0:
                 raise batch.bounds_error()
             logits = logits_of(model(inputs)).detach()
@@ -90,13 +92,13 @@ def evaluate(
                 )
             probabilities &= bool((logits >= 0).all() and ((logits.sum(1) - 1).abs() < 1e-2).all())
             clean = pgd.is_right(logits, labels)
-            robust, flat, perturbed = clean.clone(), clean & (not attack._idle), inputs.clone()
-            for restart in range(0 if attack._idle else restarts):
+            robust, flat, perturbed = clean.clone(), clean & (not threat.idle), inputs.clone()
+            for restart in range(0 if threat.idle else restarts):
                 alive = robust.nonzero()[:, 0]
                 if len(alive):
                     targets = pgd.rivals(logits[alive], labels[alive], restart)
                     found = pgd.run(
-                        model, attack, inputs[alive], labels[alive], targets, steps, generator
+                        model, threat, inputs[alive], labels[alive], targets, steps, generator
                     )
                     robust[alive], perturbed[alive] = found[:2]
                     flat[alive] &= found[2]

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._training.loops.inner import Block
+from .._adversary.base import Adversary, Block, PublicAdversary, adversary_of
+from .._adversary.tensors import TensorAdversary
 from ..prox import Operator
 
 DEFAULT_LR = 1e-3
@@ -26,7 +27,16 @@ def checked_prox(prox: Any) -> Operator | None:
     )
 
 
-def adversary_blocks(adversary: Any, x: Iterable[Tensor]) -> list[Block]:
+def adversaries(given: Any) -> list[Adversary]:
+    """Read the `adversary` argument."""
+    if given is None:
+        return []
+    if isinstance(given, PublicAdversary):
+        return [adversary_of(given)]
+    return [TensorAdversary(_blocks(given))]
+
+
+def _blocks(adversary: Any) -> list[Block]:
     """Read tensors, named tensors or groups of them."""
     items = [adversary] if isinstance(adversary, (Tensor, dict)) else adversary
     if not isinstance(items, Iterable) or isinstance(items, (str, set)):
@@ -58,7 +68,6 @@ def adversary_blocks(adversary: Any, x: Iterable[Tensor]) -> list[Block]:
             "The adversary has no tensor that requires a gradient. Create it with "
             "requires_grad=True, or pass adversary=None."
         )
-    require_distinct(x, blocks)
     return blocks
 
 

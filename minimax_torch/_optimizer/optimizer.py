@@ -13,6 +13,7 @@ from .. import _checks
 from .._adversary.perturbation import Perturbation
 from .._game.closure import Closure
 from .._game.constraints import Constraint
+from .._game.game import Game
 from .._solving import solve
 from .._solving.paper.constants import Constants
 from .._training.loops.middle import ProximalPoint
@@ -70,29 +71,25 @@ class FALOptimizer(torch.optim.Optimizer):
             raise ValueError(f"proximal_weight must be below 1, got {proximal_weight!r}")
         super().__init__(params, {"lr": lr})
         base_optimizer = base(self.param_groups, lr=lr)
+        self._game = Game(base_optimizer.param_groups, arguments.adversaries(adversary))
+        arguments.require_distinct(self._game.x, self._game.blocks)
+        if inner_steps == 1 and any(block.lr is None for block in self._game.blocks):
+            raise ValueError(
+                "One inner step cannot measure the adversary's curvature. Give each of its "
+                "groups an 'lr', or set inner_steps to 2 or more."
+            )
         self._stepper = Stepper(
+            self._game,
             base_optimizer,
-            None,
             inner_steps,
             max_grad_norm,
             grad_scaler if grad_scaler is not None and grad_scaler.is_enabled() else None,
             ProximalPoint(float(proximal_weight)),
         )
-        if adversary is not None and not isinstance(adversary, Perturbation):
-            self._stepper.adversary = blocks = arguments.adversary_blocks(
-                adversary, self._stepper.x
-            )
-            if inner_steps == 1 and any(block.lr is None for block in blocks):
-                raise ValueError(
-                    "One inner step cannot measure the adversary's curvature. Give each of its "
-                    "groups an 'lr', or set inner_steps to 2 or more."
-                )
-        else:
-            self._stepper.adversary = adversary
         # One set of groups, defaults and state serves both, so schedulers act on the base.
         self.param_groups, self.state = base_optimizer.param_groups, base_optimizer.state
         self.defaults = base_optimizer.defaults
-        self._observers: list[Callable[[int, dict[str, float]], None]] = []
+        self._observers: list[solve.Observer] = []
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to x. It inherits the base optimizer's defaults."""
@@ -102,12 +99,11 @@ class FALOptimizer(torch.optim.Optimizer):
             return super().add_param_group(param_group)
         self._stepper.base.add_param_group(param_group)
         self._stepper.modules.complete = False
-        if isinstance(self._stepper.adversary, list):
-            try:
-                arguments.require_distinct(param_group["params"], self._stepper.adversary)
-            except ValueError:
-                self.param_groups.pop()
-                raise
+        try:
+            arguments.require_distinct(param_group["params"], self._game.blocks)
+        except ValueError:
+            self.param_groups.pop()
+            raise
 
     def add_constraint(
         self,
@@ -147,7 +143,7 @@ class FALOptimizer(torch.optim.Optimizer):
         The arguments are those of `add_constraint`. By default the constraint is per example if its
         first dimension has the length of the batch that the `Perturbation` was called with.
         """
-        if self._stepper.adversary is None:
+        if not self._game.adversaries:
             raise ValueError(
                 "This optimizer has no adversary to constrain. Pass one to FALOptimizer, or use "
                 "add_constraint to constrain the parameters."
@@ -164,7 +160,7 @@ class FALOptimizer(torch.optim.Optimizer):
         index: Callable[[], Tensor] | None,
         penalty: float | None,
     ) -> None:
-        constraints = self._stepper.constraints
+        constraints = self._game.constraints
         name = f"constraint_{len(constraints)}" if name is None else name
         if not isinstance(name, str) or not name or any(name == c.name for c in constraints):
             raise ValueError(f"A constraint's name must be a string not yet in use, got {name!r}.")
@@ -224,30 +220,27 @@ class FALOptimizer(torch.optim.Optimizer):
             constants: For ``"paper"``. By default, `estimate_constants` supplies them.
             progress: Shows a progress bar.
         """
-        return solve.solve(
-            self._stepper,
-            closure,
-            tol,
-            method,
-            max_evaluations,
-            constants,
-            progress,
-            self._observers,
+        self._stepper.proximal_point.offsets.clear()  # the anchor is no use where x is going
+        result = solve.solve(
+            self._game, closure, tol, method, max_evaluations, constants, progress, self._observers
         )
+        residuals = {f"residual/{name}": value for name, value in result.kkt.items()}
+        self._stepper.latest = {"loss": result.value, **residuals}
+        return result
 
     def certificate(self, closure: Closure) -> dict[str, float]:
         """Return the six KKT residuals at the present point and multipliers, changing nothing."""
-        return solve.certify(self._stepper, closure)
+        return solve.certify(self._game, closure)
 
     def estimate_constants(self, closure: Closure) -> Constants:
         """Estimate, by sampling the domain, what ``solve(method="paper")`` takes as known."""
-        return solve.estimate_constants(self._stepper, closure)
+        return solve.estimate_constants(self._game, closure)
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
         """Each constraint's multipliers, by name; a scalar zero until it is first evaluated."""
-        zero = self._stepper.x[0].new_zeros(())
-        estimates = {c.name: c.multiplier for c in self._stepper.constraints}
+        zero = self._game.x[0].new_zeros(())
+        estimates = {c.name: c.multiplier for c in self._game.constraints}
         return {name: zero if value is None else value for name, value in estimates.items()}
 
     @property
@@ -257,7 +250,7 @@ class FALOptimizer(torch.optim.Optimizer):
 
     def constraint_report(self) -> str:
         """Say, a line each, whether a constraint holds on recent batches, or its violation."""
-        return "\n".join(map(reports.describe, self._stepper.constraints))
+        return "\n".join(map(reports.describe, self._game.constraints))
 
     def state_dict(self) -> dict[str, Any]:
         """Return all state, in a form that ``torch.load(weights_only=True)`` accepts."""
@@ -277,9 +270,16 @@ class FALOptimizer(torch.optim.Optimizer):
         state.load(self._stepper, own)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_stepper": self._stepper, "_observers": []}
+        own = {"_game": self._game, "_stepper": self._stepper, "_observers": []}
+        return {**super().__getstate__(), **own}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         # Loading, too, comes through here, with new groups and state that the base must share.
         super().__setstate__(saved)
+        self._game.groups = self.param_groups
         self._stepper.base.__setstate__({"state": self.state, "param_groups": self.param_groups})
+
+
+def internals(optimizer: FALOptimizer) -> tuple[Stepper, list[solve.Observer]]:
+    """Give the package's monitor and trainers the state of `step`, and who watches `solve`."""
+    return optimizer._stepper, optimizer._observers  # noqa: SLF001 (the one way in)

@@ -12,7 +12,7 @@ from .._training.step import Stepper
 def metrics(stepper: Stepper) -> dict[str, float]:
     """Return the latest scalars. A constraint shows its largest entry, or its examples' mean."""
     values = {name: v() if callable(v) else v for name, v in stepper.latest.items()}
-    for constraint in stepper.constraints:
+    for constraint in stepper.game.constraints:
         multiplier = constraint.multiplier
         if constraint.dual is not None and multiplier is not None:
             summary = Tensor.mean if constraint.per_example else Tensor.amax

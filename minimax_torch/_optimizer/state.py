@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._adversary.perturbation import Perturbation
 from .._game.constraints import Constraint
 from .._game.multipliers import ExampleMultipliers, SharedMultipliers
 from .._training.loops.effort import Effort
@@ -23,22 +22,21 @@ FORMAT = 1
 
 def save(stepper: Stepper) -> dict[str, Any]:
     """Return a copy of all that the base optimizer's state leaves out."""
-    adversary = stepper.adversary
-    state = {
+    state: dict[str, Any] = {
         "format": FORMAT,
         "layout": _layout(stepper),
         "steps": stepper.steps,
         "anchor": {"age": stepper.proximal_point.age, "offsets": stepper.proximal_point.offsets},
-        "effort": _fields(stepper.effort),
+        "effort": _fields(stepper.inner.effort),
         "constraints": {
             c.name: {"per_example": c.per_example, "dual": c.dual and _fields(c.dual)}
-            for c in stepper.constraints
+            for c in stepper.game.constraints
         },
     }
-    if isinstance(adversary, Perturbation):
-        state["perturbation"] = _fields(adversary._store, but=("norm", "max_bytes"))
-    elif adversary:
-        state["adversary"] = {"y": [b.tensor for b in adversary], "step_size": stepper.step_size}
+    for adversary in stepper.game.adversaries:
+        state[adversary.kind] = adversary.state()
+    if stepper.game.blocks:
+        state["adversary"]["step_size"] = stepper.inner.step_size
     return copied(state)
 
 
@@ -49,7 +47,7 @@ def check(stepper: Stepper, state_dict: dict[str, Any]) -> dict[str, Any]:
     differences = [
         f"{part}: saved {saved[part]}, here {own[part]}" for part in own if saved[part] != own[part]
     ]
-    for constraint in stepper.constraints if not differences else ():
+    for constraint in stepper.game.constraints if not differences else ():
         dual, mine = state["constraints"][constraint.name]["dual"], constraint.dual
         if dual and mine and _entry_shape(dual) != _entry_shape(_fields(mine)):
             differences.append(
@@ -67,21 +65,18 @@ def check(stepper: Stepper, state_dict: dict[str, Any]) -> dict[str, Any]:
 
 def load(stepper: Stepper, state: dict[str, Any]) -> None:
     """Take over a checked entry, on the parameters' devices."""
-    x, adversary = stepper.x, stepper.adversary
+    x = stepper.game.x
     state = copied(state, x[0].device)
     stepper.steps, stepper.skips, stepper.latest = state["steps"], 0, {}
     stepper.proximal_point.age = state["anchor"]["age"]
     offsets = state["anchor"]["offsets"]
     stepper.proximal_point.offsets = {i: offset.to(x[i]) for i, offset in offsets.items()}
-    stepper.effort = Effort(**state["effort"])
-    for constraint in stepper.constraints:
+    stepper.inner.effort = Effort(**state["effort"])
+    for constraint in stepper.game.constraints:
         _load_constraint(constraint, state["constraints"][constraint.name])
-    if isinstance(adversary, Perturbation):
-        adversary._store = dataclasses.replace(adversary._store, **state["perturbation"])
-    elif adversary:
-        stepper.step_size = state["adversary"]["step_size"]
-        for block, y in zip(adversary, state["adversary"]["y"], strict=True):
-            block.tensor.detach().copy_(y)
+    for adversary in stepper.game.adversaries:
+        adversary.load(state[adversary.kind])
+    stepper.inner.step_size = state.get("adversary", {}).get("step_size")
 
 
 def copied(value: Any, device: torch.device | None = None) -> Any:
@@ -111,26 +106,23 @@ def _migrated(state_dict: dict[str, Any]) -> dict[str, Any]:
 
 
 def _layout(stepper: Stepper) -> dict[str, Any]:
-    adversary = stepper.adversary
     return {
         "base optimizer": type(stepper.base).__name__,
         "parameter shapes": [
             [list(tensor.shape) for tensor in group["params"]]
             for group in stepper.base.param_groups
         ],
-        "adversary": f"Perturbation({adversary.norm})"
-        if isinstance(adversary, Perturbation)
-        else [list(block.tensor.shape) for block in adversary or ()],
+        "adversary": next((adversary.layout() for adversary in stepper.game.adversaries), []),
         "constraints": {
             c.name: "adversary" if c.on_adversary else "equality" if c.equality else "inequality"
-            for c in stepper.constraints
+            for c in stepper.game.constraints
         },
     }
 
 
-def _fields(instance: Any, but: tuple[str, ...] = ()) -> dict[str, Any]:
+def _fields(instance: Any) -> dict[str, Any]:
     names = (field.name for field in dataclasses.fields(instance))
-    return {name: getattr(instance, name) for name in names if name not in but}
+    return {name: getattr(instance, name) for name in names}
 
 
 def _entry_shape(dual: dict[str, Any]) -> tuple[Any, ...]:

@@ -8,13 +8,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._adversary.batch import Batch
-from .._adversary.calls import AttackCalls
-from .._adversary.perturbation import Perturbation
+from .._adversary.base import Mode
 from .._game.closure import Closure, unused_adversary_error
 from .._game.constraints import Constraint
+from .._game.game import Game
 from .._game.multipliers import SharedMultipliers
-from .._training.step import Stepper
 from ..prox import Operator
 from .oracle import ClosureOracle, Player
 from .problem import Duals, Point, Problem
@@ -23,10 +21,9 @@ from .problem import Duals, Point, Problem
 class Deterministic:
     """The problem at the optimizer's present point and multipliers, evaluated once."""
 
-    def __init__(self, stepper: Stepper, closure: Closure, session: AttackCalls | None) -> None:
-        self.stepper, self.session = stepper, session
-        groups = stepper.base.param_groups
-        x = [(tensor, group.get("prox")) for group in groups for tensor in group["params"]]
+    def __init__(self, game: Game, closure: Closure) -> None:
+        self.game = game
+        x = [(tensor, group.get("prox")) for group in game.groups for tensor in group["params"]]
         y = self._adversary_variables(closure)
         kinds = {(t.dtype, t.device) for t, _ in x + y if t.requires_grad}
         if len(kinds) != 1 or next(iter(kinds))[0] not in (torch.float32, torch.float64):
@@ -35,11 +32,9 @@ class Deterministic:
                 f"or all float32; got {sorted(f'{dtype} on {device}' for dtype, device in kinds)}."
             )
         like = next(t for t, _ in x + y if t.requires_grad).detach()
-        self.x = Player(x, [c for c in stepper.constraints if not c.on_adversary], like)
-        self.y = Player(y, [c for c in stepper.constraints if c.on_adversary], like)
-        self.oracle = ClosureOracle(
-            closure, self.x, self.y, session, getattr(stepper.adversary, "concavity", 0.0)
-        )
+        self.x = Player(x, [c for c in game.constraints if not c.on_adversary], like)
+        self.y = Player(y, [c for c in game.constraints if c.on_adversary], like)
+        self.oracle = ClosureOracle(closure, self.x, self.y, game)
         self.given = self.x.read(), self.y.read()
 
     def start(self, max_evaluations: float, project: bool) -> tuple[Problem, Duals, Duals]:
@@ -52,7 +47,7 @@ class Deterministic:
         self.oracle.check(result, c, d)
         duals = self._duals(self.x, c, x), self._duals(self.y, d, x)
         point = self.oracle.differentiate(x, y, result, c, d, *duals)
-        calls = 1 if self.session is None else 2
+        calls = 2 if self.game.batches else 1
         problem = Problem(
             self.oracle, self.x.term, self.y.term, max_evaluations, None, point, calls
         )
@@ -67,14 +62,11 @@ class Deterministic:
     def keep(self, point: Point, with_multipliers: bool) -> None:
         """Make the point, and perhaps its multipliers, the optimizer's state."""
         self.write(point.x, point.y)
-        self.stepper.proximal_point.offsets.clear()
         if not point.is_finite():
             return
-        attack = self.stepper.adversary
-        if isinstance(attack, Perturbation) and self.session is not None:
-            for batch in self.session.batches:
-                if batch.index is not None:
-                    attack._keep(batch, int(batch.index.max()) + 1)
+        indices = [batch.index for batch in self.game.batches if batch.index is not None]
+        if indices:
+            self.game.keep(1 + max(int(index.max()) for index in indices))
         sides = ((self.x, point.c, point.weight_c), (self.y, point.d, point.weight_d))
         for player, values, weights in sides:
             named = zip(
@@ -84,24 +76,23 @@ class Deterministic:
                 self._keep_multiplier(constraint, value, weight * with_multipliers)
 
     def _adversary_variables(self, closure: Closure) -> list[tuple[Tensor, Operator | None]]:
-        adversary = self.stepper.adversary
-        if not isinstance(adversary, Perturbation) or self.session is None:
-            return [(block.tensor, block.prox) for block in adversary or ()]  # type: ignore[union-attr]
-        with torch.enable_grad():
-            closure()  # shows which batches the attack is called with
-        for tensor in self.stepper.x:
-            tensor.grad = None
-        if not self.session.batches:
-            raise unused_adversary_error()
-        for batch in self.session.batches:
+        game = self.game
+        if any(adversary.per_example for adversary in game.adversaries):
+            game.begin_call(0, Mode.FIXED)
+            with torch.enable_grad():
+                closure()  # shows which batches are attacked
+            for tensor in game.x + [block.tensor for block in game.blocks]:
+                tensor.grad = None
+            if not game.batches:
+                raise unused_adversary_error()
+        for batch in game.batches:
             if batch.overshoot() > 0:
                 raise batch.bounds_error()
-            batch.delta.requires_grad_()
-        return [(batch.delta, batch.region.operator()) for batch in self.session.batches]
+        return [(b.tensor, b.prox) for adversary in game.adversaries for b in adversary.variables()]
 
     def _index(self, constraint: Constraint, value: Tensor) -> Tensor | None:
         """Return the examples that a constraint's rows stand for; None if it is shared."""
-        batches: list[Batch] = self.session.batches if self.session else []
+        batches = self.game.batches
         index = constraint.index() if constraint.index else None
         if index is None and len(batches) == 1:
             index = batches[0].index
@@ -137,21 +128,17 @@ class Deterministic:
 
 
 @contextlib.contextmanager
-def opened(stepper: Stepper, closure: Closure) -> Iterator[Deterministic]:
+def opened(game: Game, closure: Closure) -> Iterator[Deterministic]:
     """Set the problem up, and leave the tensors' `.grad` as it was."""
     if not callable(closure):
         raise TypeError("Pass a closure that computes the objective, such as `lambda: f(x, y)`.")
-    adversary = stepper.adversary
-    tensors = stepper.x + ([b.tensor for b in adversary] if isinstance(adversary, list) else [])
+    tensors = game.x + [block.tensor for block in game.blocks]
     gradients = [tensor.grad for tensor in tensors]
     try:
         for tensor in tensors:
             tensor.grad = None
-        session = (
-            adversary._open() if isinstance(adversary, Perturbation) else contextlib.nullcontext()
-        )
-        with torch.no_grad(), session as open_session:
-            yield Deterministic(stepper, closure, open_session)
+        with torch.no_grad(), game.opened():
+            yield Deterministic(game, closure)
     finally:
         for tensor, gradient in zip(tensors, gradients, strict=True):
             tensor.grad = gradient

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._adversary.calls import AttackCalls, switched_error
+from .._adversary.base import Mode
+from .._adversary.examples import switched_error
 from .._game.closure import Call, Closure, call, unused_adversary_error
 from .._game.constraints import Constraint
+from .._game.game import Game
 from .._tensors import flatten, unflatten
 from ..prox import Operator
 from .problem import Duals, Point
@@ -78,13 +80,18 @@ class Player:
 class ClosureOracle:
     """Call it under `no_grad`: it turns gradients on for the user's code alone."""
 
-    def __init__(
-        self, closure: Closure, x: Player, y: Player, session: AttackCalls | None, concavity: float
-    ) -> None:
-        self.closure, self.x, self.y, self.session = closure, x, y, session
+    def __init__(self, closure: Closure, x: Player, y: Player, game: Game) -> None:
+        self.closure, self.x, self.y, self.game = closure, x, y, game
         self._leaves = x.tensors + y.tensors
         self._c_reaches_y = False
-        self._cost = concavity / sum(map(len, session.batches)) if session else 0.0
+        self._batches = len(game.batches)
+        # A Perturbation's quadratic term is averaged over its examples.
+        costs = {
+            batch.delta: adversary.concavity / sum(map(len, adversary.batches))
+            for adversary in game.adversaries
+            for batch in adversary.batches
+        }
+        self._costs = [costs.get(tensor, 0.0) for tensor in y.tensors]
 
     def __call__(self, x: Tensor, y: Tensor, duals_c: Duals, duals_d: Duals) -> Point:
         self.x.write(x)
@@ -93,19 +100,17 @@ class ClosureOracle:
 
     def forward(self) -> tuple[Call, list[Tensor], list[Tensor]]:
         """Call the closure and the constraints at the tensors' present values."""
-        if self.session is not None:
-            batches = len(self.session.batches)
-            self.session.begin_pass("solve")
+        self.game.begin_call(0, Mode.SOLVE)
         torch.clear_autocast_cache()
         with torch.enable_grad():
             result = call(self.closure, lambda: self._leaves)
             c, d = self.x.values(result.outputs), self.y.values(result.outputs)
         if result.loss is None:
             raise TypeError("The closure must return the loss, but returned None.")
-        if self.session is not None:
-            if len(self.session.batches) != batches or any(self.session.switched):
+        if self._batches:
+            switched = any(mistake.flag for mistake in self.game.mistakes())
+            if switched or len(self.game.batches) != self._batches:
                 raise switched_error()
-            self.session.switched.clear()
         return result, c, d
 
     def check(self, result: Call, c: list[Tensor], d: list[Tensor]) -> None:
@@ -157,8 +162,10 @@ class ClosureOracle:
         split = len(self.x.tensors)
         gradient_x, gradient_y = self.x.gradient(parts[:split]), self.y.gradient(parts[split:])
         f = result.loss.item()
-        if self._cost:  # a Perturbation's quadratic term, averaged over its examples
-            f, gradient_y = f - self._cost / 2 * y.dot(y).item(), gradient_y - self._cost * y
+        if any(self._costs):
+            pulls = list(zip(self._costs, self.y.term.split(y), strict=True))
+            f -= sum(cost / 2 * part.flatten().dot(part.flatten()).item() for cost, part in pulls)
+            gradient_y = gradient_y - self.y.join([cost * part for cost, part in pulls])
         return Point(x, y, f, c, d, weight_c, weight_d, gradient_x, gradient_y)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._game.closure import Closure
-from .._training.step import Stepper
+from .._game.game import Game
 from . import certificate
 from .adaptive.outer import OuterLoop
 from .deterministic import Deterministic, opened
@@ -54,7 +54,7 @@ class SolveResult:
 
 
 def solve(
-    stepper: Stepper,
+    game: Game,
     closure: Closure,
     tol: float,
     method: str,
@@ -70,7 +70,7 @@ def solve(
         raise ValueError(f"method must be 'adaptive' or 'paper', got {method!r}")
     if constants is not None and (method != "paper" or not isinstance(constants, Constants)):
         raise ValueError("constants takes a Constants object, and goes with method='paper' only.")
-    with opened(stepper, closure) as setup, _progress_bar(progress) as bar:
+    with opened(game, closure) as setup, _progress_bar(progress) as bar:
         problem, duals_c, duals_d = setup.start(max_evaluations, project=True)
         recorder = _Recorder(setup, problem, duals_c.floor, bar, observers)
         problem.on_accept = recorder.sample
@@ -97,7 +97,6 @@ def solve(
     kkt = recorder.residuals(point)
     if status is Status.CONVERGED and not certificate.within(kkt, tol):
         status = Status.SCHEDULE_ENDED
-    stepper.latest = {"loss": last["value"], **{f"residual/{k}": v for k, v in kkt.items()}}
     if status is not Status.CONVERGED:
         warnings.warn(_explain(status, kkt, setup, point, tol), RuntimeWarning, stacklevel=3)
     multipliers = setup.x.by_name(point.weight_c) | setup.y.by_name(point.weight_d)
@@ -107,16 +106,16 @@ def solve(
     )
 
 
-def certify(stepper: Stepper, closure: Closure) -> dict[str, float]:
+def certify(game: Game, closure: Closure) -> dict[str, float]:
     """See `FALOptimizer.certificate`."""
-    with opened(stepper, closure) as setup:
+    with opened(game, closure) as setup:
         problem, duals_c, _ = setup.start(math.inf, project=False)
         return certificate.residuals(problem.accepted, problem.p, problem.q, duals_c.floor)
 
 
-def estimate_constants(stepper: Stepper, closure: Closure) -> Constants:
+def estimate_constants(game: Game, closure: Closure) -> Constants:
     """See `FALOptimizer.estimate_constants`."""
-    with opened(stepper, closure) as setup:
+    with opened(game, closure) as setup:
         try:
             return estimate(*setup.start(math.inf, project=True))
         except Stop as stop:
@@ -192,7 +191,7 @@ def _explain(
         return message + (
             f" It is non-finite at the start, in {', '.join(names)}." if names else ""
         )
-    for constraint in setup.stepper.constraints:
+    for constraint in setup.game.constraints:
         missed = float(values[constraint.name].clamp(min=constraint.floor).abs().max())
         if missed > tol:
             message += f" Constraint {constraint.name!r} is violated by {missed:.3g}."

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._tensors import flatten, unflatten
 from ..prox import Operator
+from . import faces
 
 
 class Term:
@@ -21,7 +22,7 @@ class Term:
         # The usual case of one vector with one operator needs no cutting and joining.
         self._lone = operators[0] if [len(shape) for shape in shapes] == [1] else None
         self._has_value = any(op and type(op).value is not Operator.value for op in operators)
-        self._curved = any(op and type(op)._bend is not Operator._bend for op in operators)
+        self._curved = any(isinstance(op, faces.CURVED) for op in operators)
 
     def prox(self, vector: Tensor, step: float) -> Tensor:
         """Apply the proximal operator. A step of zero projects onto the domain."""
@@ -56,15 +57,15 @@ class Term:
     def face(self, shifted: Tensor, landed: Tensor) -> Callable[[Tensor], Tensor]:
         """Return what projects rows of directions onto those along which the term is smooth."""
         if self._lone is not None:
-            return self._lone._face(shifted, landed)
+            return faces.face(self._lone, shifted, landed)
         parts = zip(self.operators, self.split(shifted), self.split(landed), strict=True)
-        faces = [op._face(s, v) if op else None for op, s, v in parts]
+        own = [faces.face(op, s, v) if op else None for op, s, v in parts]
 
         def project(rows: Tensor) -> Tensor:
             blocks = rows.split([shape.numel() for shape in self.shapes], 1)
             projected = [
                 face(block.reshape(len(rows), *shape)).reshape(len(rows), -1) if face else block
-                for face, block, shape in zip(faces, blocks, self.shapes, strict=True)
+                for face, block, shape in zip(own, blocks, self.shapes, strict=True)
             ]
             return torch.cat(projected, 1)
 
@@ -75,7 +76,7 @@ class Term:
         if not self._curved:
             return change
         parts = zip(self.operators, self.split(vector), self.split(move), strict=True)
-        return change + flatten([op._bend(v, m) if op else 0 * m for op, v, m in parts])
+        return change + flatten([faces.bend(op, v, m) for op, v, m in parts])
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Cut the vector into the player's tensors."""

@@ -1,4 +1,4 @@
-"""A `Perturbation` as the adversary, during one step."""
+"""The turn of the perturbations per example, during one step."""
 
 from __future__ import annotations
 
@@ -7,10 +7,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from .._adversary.base import Mode
 from .._adversary.batch import Batch
-from .._adversary.calls import AttackCalls
-from .._adversary.perturbation import Perturbation
-from .._game.closure import Closure
 from .._game.multipliers import SharedMultipliers
 from .._tensors import norm, widened
 from .inner_pass import InnerPass, inner_pass, inner_passes
@@ -19,31 +17,29 @@ from .loops.inner_examples import PENALIZED_STEPS, PenalizedAscent, SteepestAsce
 from .passes import Passes, Reading
 
 
-class ExamplePlayer:
-    """Ascends on the session's batches. Nothing is stored until the step has proved sound."""
+class ExampleAscent:
+    """Ascends on the attacked batches. Nothing is stored until the step is known to stand."""
 
-    def __init__(self, passes: Passes, attack: Perturbation, session: AttackCalls) -> None:
-        self.passes, self.attack, self.session = passes, attack, session
+    def __init__(self, passes: Passes) -> None:
+        self.passes = passes
+        self.adversaries = [a for a in passes.game.adversaries if a.per_example]
+        self.takes_part = bool(self.adversaries)
         self.steps = 0
-        self._multipliers: dict[tuple[Batch, str], Tensor] = {}
+        # Fitted to single examples, by micro-batch and constraint.
+        self.multipliers: dict[tuple[int, str], Tensor] = {}
         # Each batch, with its perturbation before the last step.
         self._moves: list[tuple[Batch, Tensor]] = []
 
-    def ascend(self, steps: int | None, state: effort.Effort) -> None:
+    def run(self, steps: int | None, state: effort.Effort) -> None:
         """Run the inner loop: `steps` passes, or as many as the adversary needs to keep up."""
-        constrained = any(constraint.on_adversary for constraint in self.passes.constraints)
-        if self.attack._idle and not constrained:
+        constrained = any(constraint.on_adversary for constraint in self.passes.game.constraints)
+        if not self.takes_part or (all(a.idle for a in self.adversaries) and not constrained):
             return
         with inner_passes(self.passes):
-            if constrained or self.attack.concavity:
+            if constrained or any(adversary.concavity for adversary in self.adversaries):
                 self._ascend_penalized(steps or PENALIZED_STEPS)
             else:
                 self._ascend_steepest(steps, state)
-
-    def multipliers(self, reading: Reading) -> Tensor:
-        """Return the multipliers that the inner loop found for a per-example constraint."""
-        assert reading.batch is not None
-        return self._multipliers[reading.batch, reading.constraint.name].view_as(reading.value)
 
     def residual(self) -> Callable[[], Tensor] | None:
         """Return a way to get the last inner step's root-mean-square length, should anyone ask."""
@@ -54,22 +50,18 @@ class ExamplePlayer:
 
     def _sweep(self) -> Iterator[tuple[list[Batch], InnerPass]]:
         """Make one pass over the micro-batches, freeing each graph before the next is built."""
-        self.session.begin_pass("ascend")
         self.steps += 1
+        self.passes.inner_count += 1
         self._moves = []
-        for closure in self.passes.closures:
-            result = self._call(closure)
-            batches = [batch for batch in self.session.touched if batch.leaf is not None]
+        for closure in range(len(self.passes.closures)):
+            result = inner_pass(self.passes, closure, Mode.ASCEND, self._leaves, _weigh)
+            batches = [batch for batch in self.passes.game.used if batch.leaf is not None]
             self._moves += [(batch, batch.delta) for batch in batches]
             with self.passes.own_precision():
                 yield batches, result
 
-    def _call(self, closure: Closure) -> InnerPass:
-        self.session.touched = []
-        return inner_pass(self.passes, closure, self._leaves, _weigh)
-
     def _leaves(self) -> list[Tensor]:
-        return [batch.leaf for batch in self.session.touched if batch.leaf is not None]
+        return [batch.leaf for batch in self.passes.game.used if batch.leaf is not None]
 
     def _ascend_steepest(self, fixed: int | None, state: effort.Effort) -> None:
         ascents: dict[Batch, SteepestAscent] = {}
@@ -80,8 +72,7 @@ class ExamplePlayer:
             losses.append([])
             for batches, result in self._sweep():
                 losses[-1].append(result.loss)
-                indexed = batches[0].index is not None and not self.attack._store.overflowed
-                plan = plan or state.plan(fixed, indexed)
+                plan = plan or state.plan(fixed, all(batch.stored for batch in batches))
                 for batch, gradient in zip(batches, result.gradients, strict=True):
                     if batch not in ascents:
                         ascents[batch] = SteepestAscent(batch.region, batch.warm, plan.passes > 1)
@@ -105,12 +96,14 @@ class ExamplePlayer:
                     if batch not in ascents:
                         ascents[batch] = PenalizedAscent(batch.region, steps)
                     # The loss is a mean, so each example's own gradient is that many times larger.
-                    gradient = examples * gradient - self.attack.concavity * batch.delta
+                    gradient = examples * gradient - batch.concavity * batch.delta
                     batch.delta = ascents[batch].advance(batch.delta, gradient, values, normals)
                     found = iter(ascents[batch].multipliers)
                     for reading in result.left:
                         columns = [next(found).flatten() for _ in range(reading.value[0].numel())]
-                        self._multipliers[batch, reading.constraint.name] = torch.stack(columns, 1)
+                        self.multipliers[reading.closure, reading.constraint.name] = torch.stack(
+                            columns, 1
+                        )
 
     def _linearize(self, readings: list[Reading]) -> tuple[list[Tensor], list[Tensor]]:
         """Return each per-example entry's values and gradients: one backward pass for each."""

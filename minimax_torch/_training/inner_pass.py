@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._game.closure import Closure, call, unused_adversary_error
-from .._tensors import widened
-from .modules import frozen
-from .passes import Passes, Reading, SkipBatch
+from .._adversary.base import Mode
+from .._game.closure import unused_adversary_error
+from .._tensors import frozen, widened
+from .passes import Passes, Reading
 
 
 @dataclass(frozen=True)
@@ -26,26 +26,29 @@ class InnerPass:
 
 @contextlib.contextmanager
 def inner_passes(passes: Passes, y: Sequence[Tensor] = ()) -> Iterator[None]:
-    """Freeze everything but the adversary."""
-    with frozen(passes.x), passes.modules.muted(freeze_all_but=y):
+    """Freeze all weights and all of the adversary's tensors, but for `y`."""
+    spared = {id(tensor) for tensor in y}
+    others = [*passes.x, *(block.tensor for block in passes.game.blocks)]
+    with frozen(t for t in others if id(t) not in spared), passes.modules.muted(freeze_all_but=y):
         yield
 
 
 def inner_pass(
     passes: Passes,
-    closure: Closure,
+    closure: int,
+    mode: Mode,
     leaves: Callable[[], list[Tensor]],
     weigh: Callable[[Reading], Tensor | None],
 ) -> InnerPass:
     """Call one closure and the adversary's constraints, and differentiate them."""
     with torch.enable_grad():
-        result = call(closure, leaves)
-        if result.loss is None and not result.ran_backward:
-            raise SkipBatch
+        result = passes.call(closure, mode, leaves)
         if not leaves():
             raise unused_adversary_error()
         loss = leaves()[0].new_zeros(()) if result.loss is None else result.loss
-        readings = [passes.read(c, result.outputs) for c in passes.constraints if c.on_adversary]
+        readings = [
+            passes.read(c, result.outputs) for c in passes.game.constraints if c.on_adversary
+        ]
         objective, left = loss.detach() if result.ran_backward else loss, []
         if not (result.ran_backward or loss.requires_grad):
             raise unused_adversary_error()
@@ -71,3 +74,17 @@ def inner_pass(
     for gradient in gradients:
         passes.checks.expect_finite("the adversary's gradient", gradient)
     return InnerPass(widened(loss.detach()), gradients, left)
+
+
+def mean_gradients(passes: Passes, y: list[Tensor]) -> list[Tensor]:
+    """Make one pass over the micro-batches for tensors that they all share."""
+
+    def weigh(reading: Reading) -> Tensor:
+        return reading.weight() / (len(reading.value) if reading.constraint.per_example else 1)
+
+    passes.inner_count += 1
+    for tensor in y:
+        tensor.grad = None
+    closures = range(len(passes.closures))
+    parts = [inner_pass(passes, c, Mode.FIXED, lambda: y, weigh).gradients for c in closures]
+    return [sum(column[1:], column[0]) / len(parts) for column in zip(*parts, strict=True)]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._adversary.calls import AttackCalls, switched_error
+from .._game.game import Game
 from .._tensors import norm
 from .deferred import CheckResults, DeferredChecks
 from .passes import Passes
@@ -31,7 +31,7 @@ def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
             gradients[0].add_(torch.where(checks.finite(passes.x[0].device), 0.0, torch.inf))
         passes.scaler.unscale_(base)
     result = norm(gradients)
-    names = ", ".join(repr(constraint.name) for constraint in passes.constraints)
+    names = ", ".join(repr(constraint.name) for constraint in passes.game.constraints)
     source = f"the loss or of a constraint ({names})" if names else "the loss"
     checks.expect_finite(f"the parameters' gradient of {source}", result)
     return result
@@ -39,8 +39,7 @@ def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
 
 def judge(passes: Passes, measurements: Sequence[Measurement]) -> CheckResults:
     """Make the step's one read from the device."""
-    if passes.session is not None:
-        _check_batches(passes.session, passes.checks)
+    _check_batches(passes.game, passes.checks)
     per_example = [m for m in measurements if m.constraint.per_example]
     for measurement in per_example:
         if measurement.index is not None:
@@ -65,12 +64,12 @@ def report_skip(passes: Passes, skips: int) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _check_batches(session: AttackCalls, checks: DeferredChecks) -> None:
-    for batch in session.batches:
+def _check_batches(game: Game, checks: DeferredChecks) -> None:
+    for batch in game.batches:
         overshoot = batch.overshoot()
         checks.expect_finite("the inputs", overshoot, first=True)
         checks.expect_not(overshoot, batch.bounds_error)
         if batch.index is not None:
             checks.note_index(batch.index)
-    for switched in session.switched:
-        checks.expect_not(switched, switched_error)
+    for mistake in game.mistakes():
+        checks.expect_not(*mistake)

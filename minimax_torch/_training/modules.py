@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .._tensors import frozen
+
 DROPOUTS = (
     nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout,
 )  # fmt: skip
@@ -120,19 +122,6 @@ class Modules:
             for dropout in dropouts:
                 _override(stack, dropout, "training", False)
             stack.enter_context(frozen(p for p in parameters if id(p) not in spared))
-
-
-@contextlib.contextmanager
-def frozen(tensors: Iterable[Tensor]) -> Iterator[None]:
-    """Switch `requires_grad` off for a while."""
-    live = [tensor for tensor in tensors if tensor.requires_grad and tensor.is_leaf]
-    try:
-        for tensor in live:
-            tensor.requires_grad = False
-        yield
-    finally:
-        for tensor in live:
-            tensor.requires_grad = True
 
 
 def _override(stack: contextlib.ExitStack, owner: object, name: str, value: Any) -> None:

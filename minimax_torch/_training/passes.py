@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._adversary.batch import Batch
-from .._adversary.calls import AttackCalls
-from .._game.closure import Closure
+from .._adversary.base import Mode
+from .._game.closure import Call, Closure, call
 from .._game.constraints import Constraint
+from .._game.game import Game
 from .._game.multipliers import ExampleMultipliers, SharedMultipliers
 from .deferred import DeferredChecks
 from .modules import Modules
@@ -32,7 +32,7 @@ class Reading:
     value: Tensor
     count: Tensor | None
     index: Tensor | None = None
-    batch: Batch | None = None
+    closure: int = 0  # the micro-batch's number
 
     def weight(self) -> Tensor:
         """Return the augmented Lagrangian's weight at this value, without a graph."""
@@ -50,23 +50,33 @@ class Passes:
     """The closures of one step, one per micro-batch, and the means to call them."""
 
     closures: Sequence[Closure]
+    game: Game
     x: list[Tensor]
-    constraints: list[Constraint]
     modules: Modules
     scaler: Any
-    session: AttackCalls | None
     checks: DeferredChecks = field(default_factory=DeferredChecks)
+    inner_count: int = 0  # inner passes so far
+    _closure: int = 0  # the one called last
 
     @property
     def ranks(self) -> Ranks:
         """The processes that share this step; known once a DDP module has been called."""
         return Ranks(self.modules.replicas)
 
+    def call(self, closure: int, mode: Mode, leaves: Callable[[], Sequence[Tensor]]) -> Call:
+        """Call the closure with this number. `leaves` are those whose gradient is wanted."""
+        self._closure = closure
+        self.game.begin_call(closure, mode)
+        result = call(self.closures[closure], leaves)
+        if result.loss is None and not result.ran_backward:
+            raise SkipBatch
+        return result
+
     def read(self, constraint: Constraint, outputs: Any) -> Reading:
         """Evaluate a constraint, and tie its entries to examples if they belong to them."""
         value, count = constraint(outputs)
         self.checks.expect_finite(f"constraint {constraint.name!r}", value)
-        batches = self.session.touched if self.session else []
+        batches = self.game.used
         batch = batches[0] if len(batches) == 1 else None
         index = batch.index if batch else None
         if constraint.index is not None:
@@ -87,7 +97,7 @@ class Passes:
                 f"Constraint {constraint.name!r} is per example, but nothing says which examples "
                 "the batch holds. Register it with index=lambda: index."
             )
-        return Reading(constraint, value, None, index, batch)
+        return Reading(constraint, value, None, index, self._closure)
 
     def scaled(self, objective: Tensor) -> Tensor:
         """Apply the loss scale, if there is one."""

@@ -12,18 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._adversary.perturbation import Perturbation
 from .._game.closure import Closure
-from .._game.constraints import Constraint
-from .._tensors import norm
+from .._game.game import Game
+from .._tensors import frozen, norm
 from . import dual_update, inspection
+from .ascent import Ascent, AscentState
 from .deferred import CheckResults
-from .example_ascent import ExamplePlayer
-from .loops import inner, middle
-from .loops.effort import Effort
-from .modules import Modules, frozen
+from .loops import middle
+from .modules import Modules
 from .passes import Passes, SkipBatch
-from .tensor_ascent import TensorPlayer
 from .weight_pass import WeightPass
 
 
@@ -31,15 +28,13 @@ from .weight_pass import WeightPass
 class Stepper:
     """The settings and the state of the three minibatch loops."""
 
+    game: Game
     base: torch.optim.Optimizer
-    adversary: Perturbation | list[inner.Block] | None
     inner_steps: int | None
     max_grad_norm: float | None
     scaler: Any
     proximal_point: middle.ProximalPoint
-    constraints: list[Constraint] = field(default_factory=list)
-    effort: Effort = field(default_factory=Effort)
-    step_size: Tensor | None = None  # of an adversary made of tensors
+    inner: AscentState = field(default_factory=AscentState)
     steps: int = 0
     skips: int = 0  # in a row
     modules: Modules = field(default_factory=Modules)
@@ -50,49 +45,31 @@ class Stepper:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "modules": Modules(), "latest": {}}
 
-    @property
-    def x(self) -> list[Tensor]:
-        """All of x's tensors, in the order of the state dict."""
-        return [tensor for group in self.base.param_groups for tensor in group["params"]]
-
     def step(self, closures: Sequence[Closure]) -> Tensor | None:
         """Take one step, or none at all if anything goes wrong."""
-        x, attack = self.x, self.adversary if isinstance(self.adversary, Perturbation) else None
-        foreign = any(t.grad is not None for t in x) and _gradient_id(x) != self._left_behind
-        for tensor in x:
+        passes = Passes(closures, self.game, self.game.x, self.modules, self.scaler)
+        foreign = _gradient_id(passes.x) not in (None, self._left_behind)
+        for tensor in passes.x:
             tensor.grad = None
-        with attack._open() if attack else contextlib.nullcontext() as session:
-            passes = Passes(closures, x, self.constraints, self.modules, self.scaler, session)
-            examples = ExamplePlayer(passes, attack, session) if attack and session else None
-            blocks = self.adversary if isinstance(self.adversary, list) else []
-            tensors = TensorPlayer(passes, blocks)
-            weights = WeightPass(passes, examples.multipliers if examples else None)
-            sound = False
+        ascent = Ascent(passes, self.inner, self.inner_steps)
+        weights = WeightPass(passes, ascent.examples.multipliers)
+        stands = False
+        with self.game.opened():
             try:
-                with self.modules.watch():
-                    ascent = self._ascend(examples, tensors)
-                    with frozen(tensors.y):
+                with self.modules.watch(), contextlib.ExitStack() as responses:
+                    ascent.run(responses)
+                    with frozen(ascent.tensors.y):
                         weights.run()
                 self.modules.complete = True
                 with passes.own_precision():
-                    gradient_norm = inspection.gradient_norm(passes, self.base)
-                    checked = dual_update.check_feasibility(
-                        self.constraints, self.steps, passes.checks
-                    )
-                    results = inspection.judge(passes, weights.measurements)
-                    sound = not results.non_finite
-                    if sound:
-                        self._descend(passes, gradient_norm, bool(tensors.y))
-                        self._commit(results, examples, ascent, weights)
-                        for constraint in itertools.compress(checked, results.alarms):
-                            dual_update.warn_infeasible(constraint)
+                    stands = self._update(passes, ascent, weights)
             except SkipBatch:
                 return None
             finally:
-                if not sound:
-                    tensors.roll_back()
+                if not stands:
+                    ascent.tensors.roll_back()
                     self.modules.restore_statistics()
-                self._left_behind = _gradient_id(x)
+                self._left_behind = _gradient_id(passes.x)
         if foreign and weights.ran_backward:
             warnings.warn(
                 "Gradients accumulated outside step() were discarded: they were not taken against "
@@ -102,57 +79,43 @@ class Stepper:
             )
         if self.scaler is not None:
             self.scaler.update()
-        if not sound:
+        if not stands:
             self.skips += 1
             inspection.report_skip(passes, self.skips)
         return weights.loss
 
-    def _ascend(self, examples: ExamplePlayer | None, tensors: TensorPlayer) -> inner.Ascent | None:
-        if examples is not None:
-            examples.ascend(self.inner_steps, self.effort)
-        if not tensors.y:
-            return None
-        return tensors.ascend(self.inner_steps or inner.DEFAULT_STEPS, self.step_size)
+    def _update(self, passes: Passes, ascent: Ascent, weights: WeightPass) -> bool:
+        """Check the passes, and change the state if all is finite. Return whether it was."""
+        gradient_norm = inspection.gradient_norm(passes, self.base)
+        checked = dual_update.check_feasibility(self.game.constraints, self.steps, passes.checks)
+        results = inspection.judge(passes, weights.measurements)
+        if results.non_finite:
+            return False
+        self._descend(passes, gradient_norm)
+        self._commit(results, ascent, weights)
+        for constraint in itertools.compress(checked, results.alarms):
+            dual_update.warn_infeasible(constraint)
+        return True
 
-    def _descend(self, passes: Passes, gradient_norm: Tensor, has_y: bool) -> None:
+    def _descend(self, passes: Passes, gradient_norm: Tensor) -> None:
         if self.max_grad_norm is not None:
             torch.nn.utils.clip_grads_with_norm_(passes.x, self.max_grad_norm, gradient_norm)
-        owners = [group for group in self.base.param_groups for _ in group["params"]]
-        blocks = [
+        owners = [group for group in self.game.groups for _ in group["params"]]
+        parameters = [
             middle.Parameter(position, tensor, tensor.grad, group["lr"], group.get("prox"))
             for position, (tensor, group) in enumerate(zip(passes.x, owners, strict=True))
             if tensor.grad is not None
         ]
         # Plain minimization has no cycles to damp, and should equal the base optimizer exactly.
-        attacked = isinstance(self.adversary, Perturbation) and not self.adversary._idle
-        self.proximal_point.step(
-            blocks, self.base.step, attacked or has_y or bool(self.constraints)
-        )
-        if any(block.prox for block in blocks):
-            gradient_norm = norm([block.gradient for block in blocks])
+        opposed = any(not adversary.idle for adversary in self.game.adversaries)
+        self.proximal_point.step(parameters, self.base.step, opposed or bool(self.game.constraints))
+        if any(parameter.prox for parameter in parameters):
+            gradient_norm = norm([parameter.gradient for parameter in parameters])
         self.latest = {"residual/x": gradient_norm}
 
-    def _commit(
-        self,
-        results: CheckResults,
-        examples: ExamplePlayer | None,
-        ascent: inner.Ascent | None,
-        weights: WeightPass,
-    ) -> None:
-        self.latest |= {"loss": weights.loss, "inner_steps": 0}
-        if examples is not None:
-            for batch in examples.session.batches:
-                examples.attack._keep(batch, results.rows)
-            self.effort.advance(results.findings)
-            self.latest |= {
-                "inner_steps": examples.steps,
-                "residual/y": examples.residual(),
-                "adversary_gap": self.effort.gap,
-            }
-        if ascent is not None:
-            self.step_size = ascent.step_size
-            steps = self.inner_steps or inner.DEFAULT_STEPS
-            self.latest |= {"inner_steps": steps, "residual/y": ascent.residual}
+    def _commit(self, results: CheckResults, ascent: Ascent, weights: WeightPass) -> None:
+        self.game.keep(results.rows)
+        self.latest |= {"loss": weights.loss, **ascent.commit(results.findings)}
         for measurement in weights.measurements:
             dual_update.update(measurement, results, weights.passes.ranks)
         self.steps, self.skips = self.steps + 1, 0

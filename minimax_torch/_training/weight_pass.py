@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._game.closure import Call, Closure, call
+from .._adversary.base import Mode
+from .._game.closure import Call
 from .._game.constraints import Constraint
 from .._game.multipliers import SharedMultipliers
 from .._tensors import divide
-from .passes import Passes, Reading, SkipBatch
+from .passes import Passes, Reading
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Measurement:
 class WeightPass:
     """Leaves the gradient in `.grad`, with `loss` and `measurements` beside it."""
 
-    def __init__(self, passes: Passes, found: Callable[[Reading], Tensor] | None) -> None:
-        """`found` gives the multipliers that the inner loop fitted to single examples."""
-        self.passes, self.found = passes, found
+    def __init__(self, passes: Passes, fitted: dict[tuple[int, str], Tensor]) -> None:
+        """`fitted` will hold the multipliers that the inner loop fitted to single examples."""
+        self.passes, self.fitted = passes, fitted
         self.ran_backward = False
         self.loss: Tensor | None = None
         self.measurements: list[Measurement] = []
@@ -40,18 +40,15 @@ class WeightPass:
     def run(self) -> None:
         """Differentiate every micro-batch in turn."""
         passes, several = self.passes, len(self.passes.closures) > 1
-        if several and passes.constraints:
+        if several and passes.game.constraints:
             # A weight depends on the whole batch's value, which must be known before any backward.
-            self._begin()
             with passes.modules.muted():
-                self._measure([_detached(self._forward(c)[1]) for c in passes.closures])
-        self._begin()
+                self._measure([_detached(self._forward(c)[1]) for c in range(len(passes.closures))])
         losses = []
-        for position, closure in enumerate(passes.closures):
+        for position in range(len(passes.closures)):
             last = position == len(passes.closures) - 1
             with contextlib.nullcontext() if last else passes.modules.unsynchronized():
-                held = [tensor.grad for tensor in passes.x] if position else None
-                result, readings = self._forward(closure, held)
+                result, readings = self._forward(position, accumulating=position > 0)
                 if not several:
                     self._measure([readings])
                 self._backward(result, readings)
@@ -60,30 +57,20 @@ class WeightPass:
         if losses:
             self.loss = torch.stack(losses).mean() if several else losses[0]
 
-    def _begin(self) -> None:
-        if self.passes.session is not None:
-            self.passes.session.begin_pass("fixed")
-
-    def _forward(
-        self, closure: Closure, held: list[Tensor | None] | None = None
-    ) -> tuple[Call, list[Reading]]:
+    def _forward(self, closure: int, accumulating: bool = False) -> tuple[Call, list[Reading]]:
         passes = self.passes
-        if passes.session is not None:
-            passes.session.touched = []
         with torch.enable_grad():
-            result = call(closure, lambda: [] if held else passes.x)
-            if result.loss is None and not result.ran_backward:
-                raise SkipBatch
+            result = passes.call(closure, Mode.FIXED, lambda: [] if accumulating else passes.x)
             if result.ran_backward and len(passes.closures) > 1:
                 raise ValueError(
                     "Closures for micro-batches must return their loss without calling backward."
                 )
             if result.loss is not None:
                 passes.checks.expect_finite("the loss", result.loss)
-            if not passes.constraints:
+            if not passes.game.constraints:
                 return result, []
             with passes.modules.muted():
-                readings = [passes.read(c, result.outputs) for c in passes.constraints]
+                readings = [passes.read(c, result.outputs) for c in passes.game.constraints]
         for reading in readings:
             # A constant zero is how a user may say that the group is absent from this batch.
             graphless = not (reading.value.requires_grad or reading.constraint.on_adversary)
@@ -109,13 +96,17 @@ class WeightPass:
             value = divide(total, count)
             weight = Reading(constraint, value, None).weight()
             dual = constraint.dual
-            if constraint.on_adversary and self.found and isinstance(dual, SharedMultipliers):
+            if (
+                constraint.on_adversary
+                and self.passes.game.batches
+                and isinstance(dual, SharedMultipliers)
+            ):
                 weight = dual.weight()  # the one that the perturbations were fitted to
             self.measurements.append(Measurement(constraint, value, weight, count=count))
 
     def _example_weight(self, reading: Reading) -> Tensor:
-        fitted = self.found is not None and reading.constraint.on_adversary
-        return self.found(reading) if fitted and self.found else reading.weight()
+        fitted = self.fitted.get((reading.closure, reading.constraint.name))
+        return reading.weight() if fitted is None else fitted.view_as(reading.value)
 
     def _coefficient(self, reading: Reading) -> Tensor:
         """Return the derivative of this micro-batch's objective with respect to the value."""

@@ -40,7 +40,8 @@ class Examples:
         """Return up to `most` examples: always the same, and a fair draw even from sorted data."""
         return self[_shuffled(len(self))[:most]]
 
-    def _part(self, index: Tensor) -> Examples:
+    def part(self, index: Tensor) -> Examples:
+        """Return the examples at these positions."""
         return Examples(self.stored[index], self.labels[index])
 
 
@@ -176,7 +177,7 @@ def _hold_out(examples: Examples, count: int, source: str) -> tuple[Examples, Ex
         members = examples.labels[order] == label
         position[members] = torch.arange(1, int(members.sum()) + 1) / members.sum()
     order = order[position.argsort(stable=True)]
-    return examples._part(order[:count]), examples._part(order[count:])
+    return examples.part(order[:count]), examples.part(order[count:])
 
 
 def _shuffled(count: int) -> Tensor:

@@ -8,24 +8,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._adversary.base import Block
 from ..._tensors import divide, dot, norm
-from ...prox import Operator
 
 DEFAULT_STEPS = 3
 GROWTH = 1.5
 
 
 @dataclass(frozen=True)
-class Block:
-    """One tensor of y, with its term of q and an optional cap on its step size."""
-
-    tensor: Tensor
-    prox: Operator | None
-    lr: float | None
-
-
-@dataclass(frozen=True)
-class Ascent:
+class Outcome:
     """Where the ascent ended. `step_size` warm-starts the next one."""
 
     y: list[Tensor]
@@ -38,7 +29,7 @@ def ascend(
     gradient_at: Callable[[list[Tensor]], list[Tensor]],
     steps: int,
     step_size: Tensor | None,
-) -> Ascent:
+) -> Outcome:
     """Run FISTA with restarts from the blocks' current values.
 
     The batch is fixed meanwhile, so two gradients measure the local curvature, which sets the step
@@ -69,7 +60,7 @@ def ascend(
         if k + 1 < steps:
             leap = [n + momentum * v for n, v in zip(new, velocity, strict=True)]
             ahead = _prox(blocks, leap, [0.0] * len(blocks))
-    return Ascent(y, size, norm([divide(c, s) for c, s in zip(climbed, sizes, strict=True)]))
+    return Outcome(y, size, norm([divide(c, s) for c, s in zip(climbed, sizes, strict=True)]))
 
 
 def _prox(

@@ -1,0 +1,109 @@
+"""The one interface through which `step`, `solve` and the state dict see every adversary."""
+
+from __future__ import annotations
+
+import contextlib
+import enum
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from ..prox import Operator
+from .batch import Batch
+
+
+class Mode(enum.Enum):
+    """What a call of the closure is for."""
+
+    ASCEND = enum.auto()  # the gradient for the batches' perturbations
+    FIXED = enum.auto()  # any other gradient
+    SOLVE = enum.auto()  # all gradients at once
+
+
+class Block(NamedTuple):
+    """One tensor of y, with its term of q and an optional cap on its step size."""
+
+    tensor: Tensor
+    prox: Operator | None
+    lr: float | None = None
+
+
+class Mistake(NamedTuple):
+    """An error to raise if the flag, which is still on the device, turns out positive."""
+
+    flag: Tensor
+    error: Callable[[], Exception]
+
+
+# Makes one inner pass, and returns the loss's gradient for those of the tensors that have one.
+GradientAt = Callable[[Sequence[Tensor]], dict[Tensor, Tensor]]
+
+
+class Adversary:
+    """A part of y. A new kind subclasses this, and offers its variables in any of three forms.
+
+    The forms take turns in a step's inner loop, in this order:
+
+    - `batches`: a perturbation per example. All adversaries' batches share their passes.
+    - `blocks`: tensors that last from step to step. They ascend together by FISTA.
+    - `response`: a move of the adversary's own, which lasts for the weight pass.
+    """
+
+    kind: ClassVar[str]  # its key in the state dict
+    per_example: ClassVar[bool] = False  # whether the closure can bring it `batches`
+    concavity = 0.0  # the weight of a quadratic cost on its batches
+    blocks: Sequence[Block] = ()
+    batches: Sequence[Batch] = ()  # since `opened`
+    used: Sequence[Batch] = ()  # since `begin_call`
+
+    @property
+    def idle(self) -> bool:
+        """Whether it has no room to move."""
+        return False
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        """Span one step or solve."""
+        yield
+
+    def begin_call(self, closure: int, mode: Mode) -> None:
+        """Get ready for a call of the closure with this number, and of the constraints after it."""
+
+    @contextlib.contextmanager
+    def response(self, x: Sequence[Tensor], gradient_at: GradientAt) -> Iterator[None]:
+        """Move, and take the move back on leaving."""
+        yield
+
+    def mistakes(self) -> list[Mistake]:
+        """Hand over what the closure may have done wrong since the last call of this method."""
+        return []
+
+    def keep(self, rows: int) -> None:
+        """Take in the outcome of a step or solve that stands. `rows` exceeds every index."""
+
+    def variables(self) -> Sequence[Block]:
+        """Return all its variables as `solve` takes them."""
+        return self.blocks
+
+    def layout(self) -> Any:
+        """Describe, in plain values, what must match for a saved state to fit."""
+        raise NotImplementedError
+
+    def state(self) -> dict[str, Any]:
+        """Return what a resume needs, as plain containers, numbers and tensors."""
+        return {}
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Take over what `state` returned."""
+
+
+class PublicAdversary:
+    """What a user holds of an adversary. It keeps the interface above out of the public names."""
+
+    _adversary: Any
+
+
+def adversary_of(public: PublicAdversary) -> Any:
+    """Return the `Adversary` behind a public object."""
+    return public._adversary  # noqa: SLF001 (the one way in)
