@@ -3,6 +3,7 @@
 from . import formulations, prox
 from ._adversary.indexed import Indexed
 from ._adversary.perturbation import Perturbation
+from ._adversary.weights import WeightPerturbation
 from ._app.checkpoints import load_model
 from ._evaluation.convergence import plot_convergence
 from ._evaluation.monitor import TensorBoardMonitor
@@ -21,6 +22,7 @@ __all__ = [
     "SolveResult",
     "Status",
     "TensorBoardMonitor",
+    "WeightPerturbation",
     "evaluate",
     "formulations",
     "load_model",

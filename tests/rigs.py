@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from minimax_torch import FALOptimizer, Perturbation, formulations
+from minimax_torch import FALOptimizer, Perturbation, WeightPerturbation, formulations, prox
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -63,6 +63,42 @@ class Rig:
         return copy.deepcopy(
             {"model": self.model.state_dict(), "optimizer": self.optimizer.state_dict()}
         )
+
+
+MIXES = ["two balls", "two inputs", "tensor", "weights", "two balls, tensor, weights"]
+
+
+class Mix:
+    """A model of two inputs against several adversaries, with constraints on both players."""
+
+    def __init__(self, mix, wrap=None, dtype=torch.float64, **settings):
+        (self.inputs, self.labels), self.model = blobs(dtype=dtype), network(dtype=dtype)
+        self.forward = wrap(self.model) if wrap else self.model
+        self.first = self.second = Perturbation("linf", 0.1, bounds=(0, 1), seed=3)
+        self.shift = torch.zeros(6, dtype=dtype, requires_grad="tensor" in mix)
+        adversaries = [self.first]
+        if "two balls" in mix:
+            self.second = Perturbation("l1", 0.3, bounds=(0, 1), seed=4)
+            adversaries.append(self.second)
+        elif mix != "two inputs":
+            self.second = lambda inputs, index: inputs
+        adversaries += [{"params": [self.shift], "prox": prox.L2Ball(0.1)}] * ("tensor" in mix)
+        adversaries += [WeightPerturbation(0.02)] * ("weights" in mix)
+        self.optimizer = FALOptimizer(self.model.parameters(), adversaries, lr=0.02, **settings)
+        self.optimizer.add_constraint(lambda out: out[0].mean() - 0.9, name="loss")
+        self.optimizer.add_adversary_constraint(lambda out: out[1].sum(1) - 0.05, name="sum")
+
+    def step(self, index=None):
+        index = torch.arange(48) if index is None else index
+        left, right = self.inputs[index].split(3, 1)
+
+        def closure():
+            self.perturbed = torch.cat((self.first(left, index), self.second(right, index)), 1)
+            logits = self.forward(self.perturbed + self.shift)
+            losses = nn.functional.cross_entropy(logits, self.labels[index], reduction="none")
+            return losses.mean(), (losses, self.perturbed - self.inputs[index])
+
+        return self.optimizer.step(closure)
 
 
 def reach(outputs):

@@ -1,9 +1,10 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from rigs import assert_same, blobs, network
 from torch import nn
 
-from minimax_torch import formulations
+from minimax_torch import FALOptimizer, Perturbation, formulations
 
 
 def test_feature_distance_matches_its_definition_and_moves_the_adversary_alone():
@@ -45,3 +46,54 @@ def test_class_error_counts_mistakes_and_pushes_on_its_own_class_alone():
     assert counts.tolist() == [2, 1, 0]
     excess[0].backward()
     assert logits.grad[:, 0].sign().tolist() == [-1, -1, 0]
+
+
+def plain_trades(model, inputs, perturbed, labels, beta):
+    """Equation 5 of Zhang et al. (2019), with KL as its divergence."""
+    p, q = model(inputs).softmax(1), model(perturbed).softmax(1)
+    return (-p[range(len(p)), labels].log() + beta * (p * (p / q).log()).sum(1)).mean()
+
+
+def plain_mart(model, inputs, perturbed, labels, beta):
+    """Equations 8 and 11 of Wang et al. (2020)."""
+    p, q = model(inputs).softmax(1), model(perturbed).softmax(1)
+    own = F.one_hot(labels, 3)
+    boosted = -(q * own).sum(1).log() - (1 - (q * (1 - own)).amax(1)).log()
+    return (boosted + beta * (p * (p / q).log()).sum(1) * (1 - (p * own).sum(1))).mean()
+
+
+def plain_cross_entropy(model, inputs, perturbed, labels, beta):
+    return F.cross_entropy(model(perturbed), labels)
+
+
+@pytest.mark.parametrize(
+    ("ours", "trained", "attacked"),
+    [
+        (formulations.trades_loss, plain_trades, plain_trades),
+        (formulations.mart_loss, plain_mart, plain_cross_entropy),
+    ],
+)
+def test_trades_and_mart_follow_their_papers(ours, trained, attacked):
+    (inputs, labels), model, attack = blobs(), network(), Perturbation("linf", 0.1)
+    optimizer, calls, seen = FALOptimizer(model.parameters(), attack, lr=0, inner_steps=4), [], []
+
+    def counted(batch):
+        calls.append(optimizer.in_inner_pass)
+        return model(batch)
+
+    def closure():
+        loss, outputs = ours(counted, attack, inputs, labels, None, 3.0)
+        seen.append(outputs.perturbed.detach())
+        return loss
+
+    loss = optimizer.step(closure)
+    assert calls == [True] * (5 if trained is attacked else 4) + [False] * 2
+    expected = trained(model, inputs, seen[-1], labels, 3.0)
+    torch.testing.assert_close(loss, expected)
+    gradients = torch.autograd.grad(expected, list(model.parameters()))
+    assert_same([weight.grad for weight in model.parameters()], gradients, tol=1e-9)
+    start = seen[0].requires_grad_()
+    (uphill,) = torch.autograd.grad(attacked(model, inputs, start, labels, 3.0), start)
+    climbed = (seen[1] - start) * uphill.sign()
+    assert climbed.min() > -1e-12
+    assert climbed.mean() > 0.01

@@ -98,6 +98,8 @@ RECIPES = {
     "robust_classification": lambda v: (
         v["result"].clean_accuracy >= 0.96 and v["result"].robust_accuracy >= 0.78
     ),
+    "trades": lambda v: v["result"].clean_accuracy >= 0.95 and v["result"].robust_accuracy >= 0.78,
+    "mart": lambda v: v["result"].clean_accuracy >= 0.95 and v["result"].robust_accuracy >= 0.78,
     "accuracy_floor": lambda v: abs(v["error"] - v["BOUND"]) < 0.01,
     "no_class_left_behind": lambda v: (
         v["optimizer"].metrics["violation/class_loss"] < 0.1 * v["BOUND"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import enum
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -12,12 +13,16 @@ from torch import Tensor
 from ..prox import Operator
 from .batch import Batch
 
+# True within any optimizer's step or solve, so that an adversary can tell when it was left out.
+GAME_IS_OPEN = contextvars.ContextVar("game_is_open", default=False)
+
 
 class Mode(enum.Enum):
     """What a call of the closure is for."""
 
     ASCEND = enum.auto()  # the gradient for the batches' perturbations
     FIXED = enum.auto()  # any other gradient
+    TRACED = enum.auto()  # that, with perturbed batches that require gradients all the same
     SOLVE = enum.auto()  # all gradients at once
 
 
@@ -36,7 +41,7 @@ class Mistake(NamedTuple):
     error: Callable[[], Exception]
 
 
-# Makes one inner pass, and returns the loss's gradient for those of the tensors that have one.
+# Makes one inner pass, and returns the loss's gradient for each of the tensors.
 GradientAt = Callable[[Sequence[Tensor]], dict[Tensor, Tensor]]
 
 

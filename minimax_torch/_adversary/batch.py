@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import widened
-from .region import Limit, Region
+from .region import Region
 
 # Resizing and colour transforms overshoot their range by rounding; that is no mistake.
 BOUNDS_SLACK = 1e-5
@@ -15,17 +15,10 @@ BOUNDS_SLACK = 1e-5
 class Batch:
     """`delta` is the perturbation; `leaf` is the tensor whose gradient is the gradient for it."""
 
-    def __init__(
-        self,
-        inputs: Tensor,
-        index: Tensor | None,
-        norm: str,
-        eps: Limit,
-        bounds: tuple[Limit, Limit] | None,
-    ) -> None:
-        self.inputs = widened(inputs.detach())
-        self.index, self.bounds = index, bounds
-        self.region = Region(norm, eps, self.inputs, bounds)
+    def __init__(self, region: Region, index: Tensor | None, mask: Tensor | None) -> None:
+        self.region, self.index, self.mask = region, index, mask
+        self.inputs, self.bounds = region.inputs, region.bounds
+        self.position = 0  # among the inputs of the same examples
         self.delta = self.warm = self.inputs.new_zeros(())
         self.leaf: Tensor | None = None
         self.concavity = 0.0
@@ -42,8 +35,11 @@ class Batch:
             result = result.clamp_(*self.bounds)
         if result.dtype != inputs.dtype:
             result = _round_towards(result, inputs.detach())
+        if self.mask is not None:  # not even into the bounds, which padding may lie outside
+            result = torch.where(self.mask, result, inputs.detach())
         if differentiable and self.leaf is None:
             self.leaf = result.requires_grad_()
+            result = result.clone()  # the model may change its input in place
         elif differentiable and self.leaf is not None:
             result = result + (self.leaf - self.leaf.detach())
         return result + (inputs - inputs.detach()) if inputs.requires_grad else result
@@ -53,7 +49,10 @@ class Batch:
         if self.bounds is None:
             return self.inputs.sum() * 0  # still shows a non-finite input
         low, high = self.bounds
-        least, most = (self.inputs,) * 2 if isinstance(low, Tensor) else self.inputs.aminmax()
+        inputs = self.inputs
+        if self.mask is not None:
+            inputs = torch.where(self.mask, inputs, inputs.clamp(low, high))
+        least, most = (inputs,) * 2 if isinstance(low, Tensor) else inputs.aminmax()
         low, high = low - BOUNDS_SLACK * (1 + abs(low)), high + BOUNDS_SLACK * (1 + abs(high))
         return torch.maximum(low - least, most - high).amax().clamp_(min=0)
 

@@ -1,36 +1,39 @@
-"""The adversary behind a `Perturbation`. It follows the closure's calls from pass to pass."""
+"""The adversary behind a `Perturbation`: it serves the closure's calls, and stores the outcome."""
 
 from __future__ import annotations
 
+import collections
 import contextlib
-import dataclasses
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .base import Adversary, Block, Mistake, Mode
+from .base import GAME_IS_OPEN, Adversary, Block, Mistake, Mode
 from .batch import Batch
+from .calls import Calls, Request, switched_error
 from .store import Store
 from .threat import Threat
 
 
 class ExampleAdversary(Adversary):
-    """Within a call of the closure, equal examples share a batch. Across calls, order decides."""
+    """It has a store for each input that an example brings."""
 
     kind, per_example = "perturbation", True
     batches: list[Batch]
-    used: list[Batch]
-    mode: Mode | None  # None outside a step or solve
-    _own: list[tuple[Batch, Tensor | None]]
-    _keys: list[Tensor]
-    _mistakes: list[Mistake]
 
     def __init__(self, threat: Threat, max_bytes: int, seed: int) -> None:
-        self.threat, self.concavity = threat, 0.0
-        self.store = Store(threat.norm, max_bytes, seed)
-        self._close()
+        self.threat, self.max_bytes = threat, max_bytes
+        self.stores = [Store(seed)]
+        self.mode: Mode | None = None  # None outside a step or solve
+        self.batches = []
+        self._calls: dict[int, Calls] = collections.defaultdict(Calls)  # by closure
+        self._closure = self._asked = 0
+        self._remembered: dict[tuple[int, int], Tensor] = {}
+        self._mistakes: list[Mistake] = []
+        self._warned = False
 
     @property
     def idle(self) -> bool:
@@ -42,38 +45,47 @@ class ExampleAdversary(Adversary):
         try:
             yield
         finally:
-            self._close()
+            self.mode, self.batches, self.used, self._mistakes = None, [], [], []
+            self._calls.clear()
+            self._remembered.clear()
 
     def begin_call(self, closure: int, mode: Mode) -> None:
-        self.mode, self.used, self._keys = mode, [], []
-        self._own = self._by_closure.setdefault(closure, [])
-        for batch, _ in self._own:
-            batch.leaf = None
+        self.mode, self.used, self._closure, self._asked = mode, [], closure, 0
+        self._calls[closure].present = []
+        for request in self._calls[closure].first:
+            request.batch.leaf = None
 
-    def perturb(self, inputs: Tensor, index: Tensor | None) -> Tensor:
+    def perturb(self, inputs: Tensor, index: Tensor | None, mask: Tensor | None) -> Tensor:
         """Serve one call of the attack."""
         if self.mode is None:
-            batch = self._start(inputs, index)
-            if batch.overshoot() > 0:
-                raise batch.bounds_error()
-            return batch.perturbed(inputs, differentiable=False)
-        key = inputs if index is None else index
-        position = next((i for i, k in enumerate(self._keys) if _same(k, key)), len(self._keys))
-        if position == len(self._keys):
-            self._keys.append(key)
-        if position == len(self._own):
-            self.batches.append(self._start(inputs, index))
-            self._own.append((self.batches[-1], index))
-        batch, first = self._own[position]
+            return self._outside_a_step(inputs, index, mask)
+        calls = self._calls[self._closure]
+        earlier = calls.earlier(inputs, index, self.mode is Mode.ASCEND)
+        if earlier is None:
+            self.batches.append(self._start(inputs, index, mask, calls.position(index)))
+            earlier = Request(inputs.detach(), index, self.batches[-1])
+            calls.first.append(earlier)
+        batch, first = earlier.batch, earlier.index
         if batch.inputs.shape != inputs.shape:
             raise switched_error()
         if index is not None and first is not None and index is not first:
             self._mistakes.append(Mistake((index.to(first.device) != first).any(), switched_error))
         if batch not in self.used:
-            self.used.append(batch)
+            self.used = [*self.used, batch]
+            calls.present.append(Request(inputs.detach(), index, batch))
         if self.mode is Mode.SOLVE:
             return inputs + batch.delta
-        return batch.perturbed(inputs, self.mode is Mode.ASCEND)
+        return batch.perturbed(inputs, differentiable=self.mode is not Mode.FIXED)
+
+    def remembered(self, compute: Callable[[], Tensor]) -> Tensor:
+        """Return what does not depend on the perturbations, computed once for all their passes."""
+        if self.mode is not Mode.ASCEND:
+            return compute()
+        key, self._asked = (self._closure, self._asked), self._asked + 1
+        if key not in self._remembered:
+            with torch.no_grad():
+                self._remembered[key] = compute()
+        return self._remembered[key]
 
     def mistakes(self) -> list[Mistake]:
         found, self._mistakes = self._mistakes, []
@@ -81,7 +93,10 @@ class ExampleAdversary(Adversary):
 
     def keep(self, rows: int) -> None:
         for batch in () if self.idle else self.batches:
-            self.store.write(batch.delta.detach(), batch.region, batch.index, rows)
+            self.stores += map(self._store, range(len(self.stores), batch.position + 1))
+            store = self.stores[batch.position]
+            taken = sum(other.bytes for other in self.stores if other is not store)
+            store.write(batch, rows, self.max_bytes - taken)
 
     def variables(self) -> Sequence[Block]:
         return [Block(b.delta.requires_grad_(), b.region.operator()) for b in self.batches]
@@ -90,40 +105,38 @@ class ExampleAdversary(Adversary):
         return f"Perturbation({self.threat.norm})"
 
     def state(self) -> dict[str, Any]:
-        return self.store.state()
+        first, *others = (store.state() for store in self.stores)
+        return {**first, "other_inputs": others}
 
     def load(self, state: dict[str, Any]) -> None:
-        self.store = dataclasses.replace(self.store, **state)
+        first = dict(state)
+        others = first.pop("other_inputs")
+        self.stores = [Store(**fields) for fields in (first, *others)]
 
-    def _close(self) -> None:
-        self.mode = None
-        self.batches, self.used = [], []
-        self._by_closure: dict[int, list[tuple[Batch, Tensor | None]]] = {}
-        self._own = []
-        self._keys = []
-        self._mistakes = []
+    def _store(self, position: int) -> Store:
+        """Return an input's store: a new one, not yet kept, the first time that it is met."""
+        known = position < len(self.stores)
+        return self.stores[position] if known else Store(self.stores[0].seed + position)
 
-    def _start(self, inputs: Tensor, index: Tensor | None) -> Batch:
+    def _start(
+        self, inputs: Tensor, index: Tensor | None, mask: Tensor | None, position: int
+    ) -> Batch:
         index = None if index is None else index.to(inputs.device, torch.long)
-        batch = self.threat.batch(inputs, index)
-        start, batch.warm = self.store.read(batch.region, index, sum(map(len, self.batches)))
-        batch.delta, batch.concavity = batch.region.retract(start), self.concavity
-        batch.stored = index is not None and not self.store.overflowed
+        batch = self.threat.batch(inputs, index, mask)
+        batch.position, batch.concavity = position, self.concavity
+        self._store(position).read(batch, sum(map(len, self.batches)))
         return batch
 
-
-def switched_error() -> ValueError:
-    """Describe a closure that draws a new batch whenever it is called."""
-    return ValueError(
-        "The closure passed other examples to the attack than on its previous call. It is called "
-        "several times per step, so fetch the batch outside it."
-    )
-
-
-def _same(first: Tensor, second: Tensor) -> bool:
-    if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
-        return False
-    if (first.data_ptr(), first.stride()) == (second.data_ptr(), second.stride()):
-        return True
-    # On an accelerator, comparing contents would make the host wait.
-    return first.device.type == "cpu" and torch.equal(first, second)
+    def _outside_a_step(self, inputs: Tensor, index: Tensor | None, mask: Tensor | None) -> Tensor:
+        if GAME_IS_OPEN.get() and not (self._warned or self.idle):
+            warnings.warn(
+                f"The closure calls a {self.layout()} that the optimizer was not given, so it only "
+                "adds noise. List it, as in FALOptimizer(params, [first, second]).",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+            self._warned = True
+        batch = self._start(inputs, index, mask, 0)
+        if batch.overshoot() > 0:
+            raise batch.bounds_error()
+        return batch.perturbed(inputs, differentiable=False)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .base import PublicAdversary
+from .base import Mode, PublicAdversary
 from .examples import ExampleAdversary
 from .threat import Bound, Threat
 
@@ -20,7 +20,7 @@ class Perturbation(PublicAdversary):
     Give it to `FALOptimizer` as the adversary, and call it inside the closure.
 
     Args:
-        norm: ``"linf"`` or ``"l2"``.
+        norm: ``"linf"``, ``"l2"`` or ``"l1"``.
         eps: The ball's radius: a number, or a tensor that broadcasts against one example. It may
             be reassigned between steps, for instance to ramp it up.
         bounds: The valid range ``(low, high)`` of inputs, as numbers or such tensors. Inputs
@@ -86,7 +86,21 @@ class Perturbation(PublicAdversary):
     def concavity(self, value: float) -> None:
         self._adversary.concavity = _checks.positive("concavity", value, or_zero=True)
 
-    def __call__(self, inputs: Tensor, index: Tensor | Sequence[int] | None = None) -> Tensor:
+    @property
+    def ascending(self) -> bool:
+        """Whether the present call of the closure is an inner pass that moves the perturbations.
+
+        A closure may then return the loss to attack, in place of the loss to train on.
+        """
+        return self._adversary.mode is Mode.ASCEND
+
+    def __call__(
+        self,
+        inputs: Tensor,
+        index: Tensor | Sequence[int] | None = None,
+        *,
+        mask: Tensor | None = None,
+    ) -> Tensor:
         """Return the perturbed batch.
 
         Outside `step`, nothing is optimized: the result is the inputs plus their stored
@@ -95,9 +109,11 @@ class Perturbation(PublicAdversary):
         Args:
             inputs: A floating-point batch, examples along the first dimension.
             index: Each example's index in the dataset, as `Indexed` gives it. With it, an example
-                resumes from its last perturbation; without, from a random start with more steps.
+                resumes from its last perturbation; without, from a random start. Another input
+                with the same index gets a perturbation of its own.
+            mask: Broadcasts against the batch. Entries where it is false do not move.
         """
-        return self._adversary.perturb(inputs, _checked_index(inputs, index))
+        return self._adversary.perturb(inputs, _checked_index(inputs, index), mask)
 
     def __repr__(self) -> str:
         return f"Perturbation({self.norm!r}, eps={self.eps})"

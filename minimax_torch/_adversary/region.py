@@ -8,23 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import divide, example_dot, example_norm
+from .._tensors import example_norm
 from ..prox import Box, Operator
 
 # Plain numbers where they will do: on a CPU, clamping to a broadcast tensor is four times slower.
 Limit = Any  # float | Tensor
 # A radius below this counts as zero, so that its inverse stays finite in float32.
 SMALLEST = 1e-18
-REGIONS = ("linf", "l2")
 
 
 class Region:
-    """For "l2", the ball is |delta / eps|_2 <= 1, so that eps may differ between features."""
+    """The L-infinity ball, and the base of the others.
 
-    def __init__(
-        self, norm: str, eps: Limit, inputs: Tensor, bounds: tuple[Limit, Limit] | None
-    ) -> None:
-        self.norm, self.eps, self.inputs, self.bounds = norm, eps, inputs, bounds
+    A ball is |delta / eps| <= 1, so eps may differ between entries. Where it is zero, none moves.
+    """
+
+    order = torch.inf
+
+    def __init__(self, eps: Limit, inputs: Tensor, bounds: tuple[Limit, Limit] | None) -> None:
+        self.eps, self.inputs, self.bounds = eps, inputs, bounds
         self.inverse: Limit = (eps > SMALLEST) / (eps + SMALLEST**2)
 
     @cached_property
@@ -32,31 +34,33 @@ class Region:
         """The least value of each entry of delta."""
         if self.bounds is None:
             return torch.zeros_like(self.inputs) - self.eps
-        return (self.bounds[0] - self.inputs).clamp_(min=-self.eps)
+        return (self.bounds[0] - self.inputs).clamp_(-self.eps, 0 * self.eps)
 
     @cached_property
     def upper(self) -> Tensor:
         """The greatest value of each entry of delta."""
         if self.bounds is None:
             return torch.zeros_like(self.inputs) + self.eps
-        return (self.bounds[1] - self.inputs).clamp_(max=self.eps)
+        return (self.bounds[1] - self.inputs).clamp_(0 * self.eps, self.eps)
+
+    def noise_scale(self) -> float:
+        """Return the size, in units of eps, of the uniform noise that makes a random start."""
+        return 1.0
+
+    def shrink(self, delta: Tensor) -> Tensor:
+        """Map into the region cheaply: clip to the box, then scale into the ball."""
+        delta = delta.clamp(self.lower, self.upper)
+        if self.order == torch.inf:
+            return delta
+        return delta.div_(example_norm(delta * self.inverse, self.order).clamp_(min=1))
 
     def retract(self, delta: Tensor) -> Tensor:
-        """Map into the region: the projection for "linf", a quick stand-in for it for "l2"."""
-        if self.norm == "l2":
-            # Clip first, so that none of the radius is spent on moves that the bounds forbid.
-            stretch = example_norm(delta * self.inverse).clamp_(min=1)
-            delta = delta.clamp(self.lower * stretch, self.upper * stretch)
-            delta = delta / example_norm(delta * self.inverse).clamp_(min=1)
-        return delta.clamp(self.lower, self.upper)
+        """Map to the nearest point of the region, or to one close to that."""
+        return self.shrink(delta)
 
-    def steepest(self, gradient: Tensor) -> Tensor:
-        """Return the point of the unit ball that gains most along each example's gradient."""
-        if self.norm == "linf":
-            return gradient.sign()
-        scaled = gradient * self.eps
-        scaled = scaled * divide(1.0, example_norm(scaled, torch.inf))  # squares could underflow
-        return scaled * divide(1.0, example_norm(scaled))
+    def stepped(self, delta: Tensor, gradient: Tensor, length: float | Tensor) -> Tensor:
+        """Return delta after a step of steepest ascent, `length` radii long in the ball's norm."""
+        return self.retract(gradient.sign().mul_(length * self.eps).add_(delta))
 
     def free(self, delta: Tensor, direction: Tensor) -> Tensor:
         """Say which coordinates can move along the direction without leaving the box."""
@@ -65,43 +69,8 @@ class Region:
     def radius(self) -> Tensor:
         """Return each example's greatest Euclidean distance from its input, bounds aside."""
         eps = torch.zeros_like(self.inputs[:1]) + self.eps
-        return example_norm(eps, 2 if self.norm == "linf" else torch.inf)
+        return example_norm(eps, 2 if self.order == torch.inf else torch.inf)
 
     def operator(self) -> Operator:
         """Return the exact projection, which `solve` needs."""
-        return Box(self.lower, self.upper) if self.norm == "linf" else _BallInBox(self)
-
-
-class _BallInBox(Operator):
-    def __init__(self, region: Region) -> None:
-        self._region = region
-
-    def __call__(self, point: Tensor, step: float | Tensor = 1.0) -> Tensor:
-        region = self._region
-        stiffness = region.inverse**2
-
-        def shrunk(multiplier: Tensor) -> Tensor:
-            return (point / (1 + multiplier * stiffness)).clamp(region.lower, region.upper)
-
-        high = example_norm(point * region.eps)
-        low = torch.zeros_like(high)
-        high = high * (example_norm(shrunk(low) * region.inverse) > 1)
-        for _ in range(60 if high.any() else 0):  # bisect on the ball's multiplier
-            middle = (low + high) / 2
-            outside = example_norm(shrunk(middle) * region.inverse) > 1
-            low, high = torch.where(outside, middle, low), torch.where(outside, high, middle)
-        return shrunk(high)
-
-    def distance(self, point: Tensor, gradient: Tensor) -> Tensor:
-        # Any non-negative multiplier of the ball gives an upper bound; refitting it tightens that.
-        region = self._region
-        rounding = 64 * torch.finfo(point.dtype).eps
-        on_sphere = example_norm(point * region.inverse) >= 1 - rounding
-        normal = point * region.inverse**2 * on_sphere
-        free = (point > region.lower) & (point < region.upper)
-        for _ in range(5):
-            part = normal * free
-            multiplier = divide(-example_dot(gradient, part), example_dot(part, part)).clamp(min=0)
-            total = gradient + multiplier * normal
-            free = region.free(point, -total)
-        return (total * free).norm()
+        return Box(self.lower, self.upper)

@@ -2,60 +2,56 @@
 
 from __future__ import annotations
 
-import math
+import dataclasses
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._tensors import divide, example_norm, grown, per_example
-from .region import Region
+from .batch import Batch
 
 LEVELS = 127
 # Random starts are windows into one seeded strip of noise. Looking one up costs far less than
 # drawing it, and it is the same on every device and rank and for any split of a batch.
 WINDOWS = 65521
 WINDOW_STRIDE = 7919
-SAVED = ("seed", "draws", "overflowed", "codes", "scales")
 
 
-@dataclass
+@dataclasses.dataclass
 class Store:
     """Perturbations in units of eps, so that they stay valid when eps is ramped."""
 
-    norm: str
-    max_bytes: int
     seed: int
     draws: int = 0  # random starts handed out without an index
-    overflowed: bool = False
+    overflowed: bool = False  # it has given up storing, for good
     codes: Tensor | None = None
     scales: Tensor | None = None  # negative for an example not met yet
 
     def __post_init__(self) -> None:
         self._noise: Tensor | None = None
 
-    def read(self, region: Region, index: Tensor | None, drawn: int) -> tuple[Tensor, Tensor]:
-        """Return each example's start, and whether it is a warm one."""
-        like = region.inputs
-        shape, features = like.shape[1:], math.prod(like.shape[1:])
-        known = index is not None and not self.overflowed
-        if index is None or not known:
+    @property
+    def bytes(self) -> int:
+        """The memory that it takes."""
+        return 0 if self.codes is None else self.codes.numel() + 4 * len(self.codes)
+
+    def state(self) -> dict[str, Any]:
+        """Return the arguments that rebuild it."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def read(self, batch: Batch, drawn: int) -> None:
+        """Give each example its start: the stored one, or else a random one."""
+        like, index, region = batch.inputs, batch.index, batch.region
+        batch.stored = index is not None and not self.overflowed and self._fits(like)
+        if index is None or not batch.stored:
             index = torch.arange(len(like), device=like.device) + (self.draws + drawn) % WINDOWS
-        windows = self._windows(features, like.device)
+        windows = self._windows(like[0].numel(), like.device)
         codes = windows.index_select(0, index * WINDOW_STRIDE % WINDOWS).view(like.shape)
-        # Uniform noise has a mean square of 1/3, so an L2 start lands halfway out.
-        fresh = 1.0 if self.norm == "linf" else 0.5 * math.sqrt(3 / features)
-        scales = torch.full((len(like),), fresh, dtype=torch.float32, device=like.device)
+        scales = like.new_full((len(like),), region.noise_scale(), dtype=torch.float32)
         warm = torch.zeros_like(scales, dtype=torch.bool)
-        if known and self.codes is not None and self.scales is not None:
-            if self.codes.shape[1:] != shape:
-                raise ValueError(
-                    f"Perturbations are stored for inputs of shape {tuple(self.codes.shape[1:])}, "
-                    f"but this batch's are {tuple(shape)}. Pad inputs to one shape, or call "
-                    "attack(inputs) without an index."
-                )
+        if batch.stored and self.codes is not None and self.scales is not None:
             self.codes, self.scales = self.codes.to(like.device), self.scales.to(like.device)
             # Rows past the end are masked, not checked for: a check would wait for the device.
             rows = index.clamp(0, len(self.scales) - 1)
@@ -66,16 +62,18 @@ class Store:
             mask = per_example(warm, like).to(torch.int8)
             codes = codes.add_(self.codes.index_select(0, rows).sub_(codes).mul_(mask))
         step = per_example(scales.to(like.dtype), like) * (region.eps / LEVELS)
-        return codes.to(like.dtype).mul_(step), per_example(warm, like)
+        batch.delta = region.shrink(codes.to(like.dtype).mul_(step))
+        batch.warm = per_example(warm, like)
 
-    def write(self, delta: Tensor, region: Region, index: Tensor | None, rows: int) -> None:
+    def write(self, batch: Batch, rows: int, max_bytes: int) -> None:
         """Keep a batch's perturbations. `rows` must exceed every index."""
+        delta, index, region = batch.delta.detach(), batch.index, batch.region
         if index is not None and not self.overflowed:
-            self._reserve(delta, rows)
+            self._reserve(delta, rows, max_bytes)
         if index is None or self.codes is None or self.scales is None:
             self.draws += len(delta)
             return
-        if self.norm == "linf":
+        if region.order == torch.inf:
             factor = LEVELS * region.inverse
             self.scales.index_fill_(0, index, 1.0)
         else:
@@ -85,22 +83,24 @@ class Store:
         codes = (delta * factor).round_().to(torch.int8)
         _as_words(self.codes).index_copy_(0, index, _as_words(codes.contiguous()))
 
-    def state(self) -> dict[str, Any]:
-        """Return the fields that a resume needs."""
-        return {name: getattr(self, name) for name in SAVED}
+    def _fits(self, batch: Tensor) -> bool:
+        return self.codes is None or self.codes.shape[1:] == batch.shape[1:]
 
-    def _reserve(self, batch: Tensor, rows: int) -> None:
+    def _reserve(self, batch: Tensor, rows: int, max_bytes: int) -> None:
         row_bytes = batch[0].numel() + 4
-        most = self.max_bytes // row_bytes
-        if rows > most:
-            warnings.warn(
-                f"Storing perturbations for {rows} examples takes {rows * row_bytes} bytes, over "
-                f"max_bytes={self.max_bytes}. Training goes on from random starts, with more inner "
-                "steps. Raise Perturbation's max_bytes to keep warm starts.",
-                RuntimeWarning,
-                stacklevel=2,
+        most = max_bytes // row_bytes
+        if self.codes is not None and not self._fits(batch):
+            self._give_up(
+                f"The inputs' shape changed from {tuple(self.codes.shape[1:])} to "
+                f"{tuple(batch.shape[1:])}, so stored perturbations no longer line up.",
+                "Pad inputs to one shape to keep warm starts, or leave the index out.",
             )
-            self.overflowed, self.codes, self.scales = True, None, None
+        elif rows > most:
+            self._give_up(
+                f"Storing perturbations for {rows} examples takes {rows * row_bytes} bytes, over "
+                f"the {max_bytes} that max_bytes leaves.",
+                "Raise Perturbation's max_bytes to keep warm starts.",
+            )
         elif self.codes is None or self.scales is None:
             self.codes = batch.new_zeros((rows, *batch.shape[1:]), dtype=torch.int8)
             self.scales = batch.new_full((rows,), -1.0, dtype=torch.float32)
@@ -108,10 +108,16 @@ class Store:
             rows = min(most, max(rows, len(self.codes) * 9 // 8))
             self.codes, self.scales = grown(self.codes, rows), grown(self.scales, rows, -1)
 
+    def _give_up(self, cause: str, mend: str) -> None:
+        self.overflowed, self.codes, self.scales = True, None, None
+        message = f"{cause} Training goes on from random starts. {mend}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
     def _windows(self, features: int, device: torch.device) -> Tensor:
         size = WINDOWS + features
-        if self._noise is None or len(self._noise) != size or self._noise.device != device:
-            generator = torch.Generator("cpu").manual_seed(self.seed)
+        # A longer strip begins with the shorter one, so inputs of varying size can share it.
+        if self._noise is None or len(self._noise) < size or self._noise.device != device:
+            generator = torch.Generator("cpu").manual_seed(self.seed % 2**64)
             noise = torch.randint(-LEVELS, LEVELS + 1, (size,), generator=generator, device="cpu")
             self._noise = noise.to(device, torch.int8)
         return self._noise.unfold(0, features, 1)

@@ -11,9 +11,12 @@ from torch import Tensor
 
 from .._tensors import widened
 from .batch import Batch
-from .region import REGIONS, Limit
+from .region import Limit, Region
+from .region_l1 import L1Region
+from .region_l2 import L2Region
 
 Bound = float | Sequence[Any] | Tensor
+REGIONS = {"linf": Region, "l2": L2Region, "l1": L1Region}
 
 
 class Threat:
@@ -34,12 +37,20 @@ class Threat:
         self.eps, self.idle = eps, _everywhere(eps == 0)
         self._cast: dict[Any, tuple[Limit, tuple[Limit, Limit] | None]] = {}
 
-    def batch(self, inputs: Tensor, index: Tensor | None = None) -> Batch:
+    def batch(
+        self, inputs: Tensor, index: Tensor | None = None, mask: Tensor | None = None
+    ) -> Batch:
         """Return the inputs with their region, not yet perturbed."""
         key = (inputs.device, inputs.dtype, inputs.shape[1:])
         if key not in self._cast:
-            self._cast = {key: self._cast_settings(inputs)}
-        return Batch(inputs, index, self.norm, *self._cast[key])
+            if len(self._cast) >= 8:  # a few inputs' shapes, not every length of a sequence
+                self._cast.clear()
+            self._cast[key] = self._cast_settings(inputs)
+        (eps, bounds), clean = self._cast[key], widened(inputs.detach())
+        if mask is not None:
+            mask = checked_mask(mask, inputs)
+            eps = eps * mask.to(clean.dtype)
+        return Batch(REGIONS[self.norm](eps, clean, bounds), index, mask)
 
     def _cast_settings(self, inputs: Tensor) -> tuple[Limit, tuple[Limit, Limit] | None]:
         dtype = widened(inputs[:0]).dtype
@@ -53,6 +64,18 @@ class Threat:
 
         bounds = self.bounds and (cast("bounds", self.bounds[0]), cast("bounds", self.bounds[1]))
         return cast("eps", self.eps), bounds
+
+
+def checked_mask(mask: Any, inputs: Tensor) -> Tensor:
+    """Return the mask as booleans, with as many dimensions as the batch and on its device."""
+    mask = torch.as_tensor(mask, device=inputs.device)
+    if not _broadcasts(mask.shape, inputs.shape):
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, which does not broadcast against the batch's "
+            f"{tuple(inputs.shape)}. For one flag per token of an embedded sequence, pass "
+            "mask[..., None]."
+        )
+    return mask.bool()[(None,) * (inputs.ndim - mask.ndim)]
 
 
 def _as_limit(name: str, value: Bound) -> Limit:
@@ -80,9 +103,13 @@ def _checked_bounds(bounds: tuple[Bound, Bound]) -> tuple[Limit, Limit]:
     return low, high
 
 
+def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(own in (1, wanted) for own, wanted in sizes)
+
+
 def _check_broadcast(name: str, shape: torch.Size, batch: torch.Size) -> None:
-    sizes = zip(reversed(shape), reversed((1, *batch[1:])), strict=False)
-    if len(shape) > len(batch) or any(own not in (1, wanted) for own, wanted in sizes):
+    if not _broadcasts(shape, (1, *batch[1:])):
         raise ValueError(
             f"{name} has shape {tuple(shape)}, which does not broadcast against one example of "
             f"shape {tuple(batch[1:])}. For a value per channel of an image, use shape "

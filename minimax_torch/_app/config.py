@@ -141,6 +141,8 @@ def _check_together(config: Config) -> None:
             raise UsageError(
                 f"{section}.eps is {eps:g}, but inputs lie in [0, 1]. Write {eps:g}/255."
             )
+    if config.loss.beta is not None and config.loss.name == "cross_entropy":
+        raise UsageError("loss.beta needs loss.name=trades or loss.name=mart.")
     bounds = list(config.constraints.stated())
     if config.class_weights.enabled and bounds:
         raise UsageError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import nn
 
 from .. import formulations
 from .._adversary.perturbation import Perturbation
+from .._adversary.weights import WeightPerturbation
 from .._optimizer.optimizer import FALOptimizer
 from .schema import Config
 
@@ -17,6 +19,11 @@ BASES: dict[str, Any] = {
     "adam": torch.optim.Adam,
     "adamw": torch.optim.AdamW,
     "sgd": functools.partial(torch.optim.SGD, momentum=0.9),
+}
+LOSSES: dict[str, Any] = {
+    "cross_entropy": formulations.robust_loss,
+    "trades": formulations.trades_loss,
+    "mart": formulations.mart_loss,
 }
 
 
@@ -32,6 +39,12 @@ def training_attack(config: Config) -> Perturbation:
     )
 
 
+def loss_for(config: Config) -> Callable[..., Any]:
+    """Return the formulation that the closure calls."""
+    loss, beta = LOSSES[config.loss.name], config.loss.beta
+    return loss if beta is None else functools.partial(loss, beta=beta)
+
+
 def threat(config: Config, factor: float = 1.0) -> Perturbation:
     """Return the attack that the run is judged by: by default, the one it was trained against."""
     eps = config.attack.eps if config.evaluation.eps is None else config.evaluation.eps
@@ -42,10 +55,10 @@ def optimizer_for(
     config: Config, model: nn.Module, attack: Perturbation, scaler: torch.amp.GradScaler
 ) -> FALOptimizer:
     """Return the optimizer, with a constraint for each stated bound."""
-    settings = config.optimizer
+    settings, radius = config.optimizer, config.attack.weight_radius
     optimizer = FALOptimizer(
         model.parameters(),
-        attack,
+        [attack, WeightPerturbation(radius)] if radius else attack,
         lr=settings.lr,
         base=functools.partial(BASES[settings.base], weight_decay=settings.weight_decay),
         inner_steps=config.attack.steps,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 FORMAT = 1
+NORMS = ("linf", "l2", "l1")
 
 
 def _key(default: Any, **limits: Any) -> Any:
@@ -35,12 +36,19 @@ class Model:
 
 @dataclass
 class Attack:
-    norm: str = _key("linf", choices=("linf", "l2"))
+    norm: str = _key("linf", choices=NORMS)
     eps: float = _key(0.1, least=0)
     ramp_epochs: float = _key(0.0, least=0)
     concavity: float = _key(0.0, least=0)
     steps: int | None = _key(None, least=1)
     max_bytes: int = _key(2**30, least=0)
+    weight_radius: float = _key(0.0, least=0)
+
+
+@dataclass
+class Loss:
+    name: str = _key("cross_entropy", choices=("cross_entropy", "trades", "mart"))
+    beta: float | None = _key(None, least=0)
 
 
 @dataclass
@@ -73,7 +81,7 @@ class ClassWeights:
 
 @dataclass
 class Evaluation:
-    norm: str | None = _key(None, choices=("linf", "l2"))
+    norm: str | None = _key(None, choices=NORMS)
     eps: float | None = _key(None, least=0)
     steps: int = _key(40, least=1)
     restarts: int = _key(2, least=1)
@@ -95,6 +103,7 @@ class Config:
     data: Data = field(default_factory=Data)
     model: Model = field(default_factory=Model)
     attack: Attack = field(default_factory=Attack)
+    loss: Loss = field(default_factory=Loss)
     optimizer: Optimizer = field(default_factory=Optimizer)
     constraints: Constraints = field(default_factory=Constraints)
     class_weights: ClassWeights = field(default_factory=ClassWeights)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .. import formulations
 from .._evaluation.monitor import TensorBoardMonitor
 from .._optimizer.optimizer import internals
 from . import class_weights, models, objective
@@ -49,6 +48,7 @@ class Trainer:
         smallest = len(data.train) // processes.size
         self.batches = max(1, min(math.ceil(len(data.train) / config.batch_size), smallest // 2))
         self.attack = objective.training_attack(config)
+        self.loss = objective.loss_for(config)
         scaler = torch.amp.GradScaler(processes.device.type, enabled=config.precision == "float16")
         self.optimizer = objective.optimizer_for(config, self.model, self.attack, scaler)
         self.progress = Progress(
@@ -120,7 +120,7 @@ class Trainer:
             precision = torch.autocast(device.type, getattr(torch, config.precision))
         with precision:
             return self.optimizer.step(
-                lambda: formulations.robust_loss(
+                lambda: self.loss(
                     lambda x: network(transform(x)), self.attack, inputs, labels, index
                 )
             )

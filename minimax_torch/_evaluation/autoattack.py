@@ -25,7 +25,7 @@ class _AsImages(nn.Module):
         self.model, self.shape = model, shape
 
     def forward(self, images: Tensor) -> Tensor:
-        return logits_of(self.model(images.reshape(-1, *self.shape)))
+        return logits_of(self.model(images.reshape(-1, *self.shape).clone()))
 
 
 def survivors(

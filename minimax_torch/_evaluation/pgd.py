@@ -47,7 +47,7 @@ def run(
     for step in range(steps + 1):
         batch.leaf = None
         perturbed = batch.perturbed(inputs[alive], differentiable=True)
-        logits = logits_of(model(perturbed))
+        logits = logits_of(model(perturbed.clone()))
         right = is_right(logits, labels[alive])
         last[alive] = perturbed.detach()
         flat[alive[~right]] = False
@@ -60,9 +60,7 @@ def run(
         gradient = _gradient(losses, perturbed).to(batch.delta)
         flat[alive] &= ~gradient.reshape(len(alive), -1).any(1)
         length = max(0.5, min(2.0, 4 / steps)) * (1 + math.cos(math.pi * step / steps)) / 2
-        delta = batch.region.retract(
-            batch.delta + length * batch.region.eps * batch.region.steepest(gradient)
-        )
+        delta = batch.region.stepped(batch.delta, gradient, length)
         if not right.all():  # a broken example needs no more passes
             alive, delta = alive[right], delta[right]
             batch = threat.batch(inputs[alive])

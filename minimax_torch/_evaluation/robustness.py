@@ -80,7 +80,7 @@ def evaluate(
             batch = threat.batch(inputs)
             if batch.overshoot() > 0:
                 raise batch.bounds_error()
-            logits = logits_of(model(inputs)).detach()
+            logits = logits_of(model(inputs.clone())).detach()
             if (
                 labels.shape != logits.shape[:1]
                 or labels.min() < 0

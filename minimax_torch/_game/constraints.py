@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import widened
+from .empty_means import forgive_empty_means
 from .multipliers import ExampleMultipliers, SharedMultipliers
 
 NO_OUTPUTS = object()
@@ -79,6 +80,7 @@ class Constraint:
         if count is None:
             return value, None
         count = torch.as_tensor(count, device=value.device).to(value.dtype).expand_as(value)
+        forgive_empty_means(value)
         return torch.where(count > 0, value, 0.0), count
 
     def check_shape(self, value: Tensor, examples: int | None) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._adversary.base import Adversary, Block, Mistake, Mode
+from .._adversary.base import GAME_IS_OPEN, Adversary, Block, Mistake, Mode
 from .._adversary.batch import Batch
 from .constraints import Constraint
 
@@ -46,6 +46,7 @@ class Game:
     def opened(self) -> Iterator[None]:
         """Span one step or solve."""
         with contextlib.ExitStack() as stack:
+            stack.callback(GAME_IS_OPEN.reset, GAME_IS_OPEN.set(True))
             for adversary in self.adversaries:
                 stack.enter_context(adversary.opened())
             yield

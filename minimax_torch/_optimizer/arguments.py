@@ -28,22 +28,27 @@ def checked_prox(prox: Any) -> Operator | None:
 
 
 def adversaries(given: Any) -> list[Adversary]:
-    """Read the `adversary` argument."""
+    """Read the `adversary` argument. All its tensors and groups make one adversary, the last."""
     if given is None:
         return []
-    if isinstance(given, PublicAdversary):
-        return [adversary_of(given)]
-    return [TensorAdversary(_blocks(given))]
-
-
-def _blocks(adversary: Any) -> list[Block]:
-    """Read tensors, named tensors or groups of them."""
-    items = [adversary] if isinstance(adversary, (Tensor, dict)) else adversary
+    items = [given] if isinstance(given, (PublicAdversary, Tensor, dict)) else given
     if not isinstance(items, Iterable) or isinstance(items, (str, set)):
         raise TypeError(
-            "adversary must be a Perturbation, a list of tensors or of groups, or None; got "
-            f"{type(adversary).__name__}. Note that lr is given by keyword."
+            "adversary must be a Perturbation, a WeightPerturbation, a tensor or a group, a list "
+            f"of those, or None; got {type(given).__name__}. Note that lr is given by keyword."
         )
+    items = list(items)
+    found = [adversary_of(item) for item in items if isinstance(item, PublicAdversary)]
+    if len(set(found)) < len(found):
+        raise ValueError(
+            "An adversary is listed twice. List it once, however many inputs it attacks."
+        )
+    rest = [item for item in items if not isinstance(item, PublicAdversary)]
+    return found if found and not rest else [*found, TensorAdversary(_blocks(rest))]
+
+
+def _blocks(items: list[Any]) -> list[Block]:
+    """Read tensors, named tensors or groups of them."""
     blocks = []
     for item in items:
         group = item if isinstance(item, dict) else {"params": [item]}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from .. import _checks
 from .._adversary.perturbation import Perturbation
+from .._adversary.weights import WeightPerturbation
 from .._game.closure import Closure
 from .._game.constraints import Constraint
 from .._game.game import Game
@@ -29,8 +30,9 @@ class FALOptimizer(torch.optim.Optimizer):
 
     Args:
         params: x, in any form that torch's optimizers take. A group's ``"prox"`` is its p.
-        adversary: y. A `Perturbation`; or tensors or groups, whose ``"prox"`` is their q and whose
-            ``"lr"`` caps their step size; or None for plain constrained minimization.
+        adversary: y. A `Perturbation`; a `WeightPerturbation`; tensors or groups, whose ``"prox"``
+            is their q and whose ``"lr"`` caps their step size; a list with any mix of these; or
+            None for plain constrained minimization.
         lr: The learning rate of x in `step`.
         base: An optimizer class, or a partial of one, that takes x's steps in `step`.
         inner_steps: Inner passes per step. By default a `Perturbation` warms up and then takes
@@ -53,7 +55,7 @@ class FALOptimizer(torch.optim.Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        adversary: Perturbation | ParamsT | Tensor | None = None,
+        adversary: Perturbation | WeightPerturbation | Tensor | Iterable[Any] | None = None,
         *,
         lr: float | Tensor = arguments.DEFAULT_LR,
         base: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
@@ -235,6 +237,11 @@ class FALOptimizer(torch.optim.Optimizer):
     def estimate_constants(self, closure: Closure) -> Constants:
         """Estimate, by sampling the domain, what ``solve(method="paper")`` takes as known."""
         return solve.estimate_constants(self._game, closure)
+
+    @property
+    def in_inner_pass(self) -> bool:
+        """Whether `step` is calling the closure for an adversary's gradient, and not for x's."""
+        return self._stepper.modules.in_inner_pass
 
     @property
     def multipliers(self) -> dict[str, Tensor]:

@@ -1,7 +1,7 @@
 """The format of the state dict's ``"fal"`` entry: plain containers, numbers and tensors only.
 
-Format 1 is fixed by tests/fixtures. A field added to one of the saved classes needs a new format
-number and a step in `_migrated`.
+Each format is fixed by tests/fixtures. A field added to one of the saved classes needs a new format
+number and a step in `migrations`.
 """
 
 from __future__ import annotations
@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._adversary.base import Adversary
 from .._game.constraints import Constraint
 from .._game.multipliers import ExampleMultipliers, SharedMultipliers
 from .._training.loops.effort import Effort
 from .._training.step import Stepper
-
-FORMAT = 1
+from .migrations import FORMAT, migrated
 
 
 def save(stepper: Stepper) -> dict[str, Any]:
@@ -28,21 +28,19 @@ def save(stepper: Stepper) -> dict[str, Any]:
         "steps": stepper.steps,
         "anchor": {"age": stepper.proximal_point.age, "offsets": stepper.proximal_point.offsets},
         "effort": _fields(stepper.inner.effort),
+        "step_size": stepper.inner.step_size,
         "constraints": {
             c.name: {"per_example": c.per_example, "dual": c.dual and _fields(c.dual)}
             for c in stepper.game.constraints
         },
     }
-    for adversary in stepper.game.adversaries:
-        state[adversary.kind] = adversary.state()
-    if stepper.game.blocks:
-        state["adversary"]["step_size"] = stepper.inner.step_size
+    state |= {key: adversary.state() for key, adversary in _by_key(stepper).items()}
     return copied(state)
 
 
 def check(stepper: Stepper, state_dict: dict[str, Any]) -> dict[str, Any]:
     """Return the entry in today's format, or raise if it does not fit this optimizer."""
-    state = _migrated(state_dict)
+    state = migrated(state_dict)
     saved, own = state["layout"], _layout(stepper)
     differences = [
         f"{part}: saved {saved[part]}, here {own[part]}" for part in own if saved[part] != own[part]
@@ -74,9 +72,9 @@ def load(stepper: Stepper, state: dict[str, Any]) -> None:
     stepper.inner.effort = Effort(**state["effort"])
     for constraint in stepper.game.constraints:
         _load_constraint(constraint, state["constraints"][constraint.name])
-    for adversary in stepper.game.adversaries:
-        adversary.load(state[adversary.kind])
-    stepper.inner.step_size = state.get("adversary", {}).get("step_size")
+    for key, adversary in _by_key(stepper).items():
+        adversary.load(state[key])
+    stepper.inner.step_size = state["step_size"]
 
 
 def copied(value: Any, device: torch.device | None = None) -> Any:
@@ -90,19 +88,13 @@ def copied(value: Any, device: torch.device | None = None) -> Any:
     return value
 
 
-def _migrated(state_dict: dict[str, Any]) -> dict[str, Any]:
-    state = state_dict.get("fal")
-    if not isinstance(state, dict):
-        raise ValueError(
-            "This is not a FALOptimizer's state dict: it has no 'fal' entry. Pass what "
-            "optimizer.state_dict() returned."
-        )
-    if state.get("format") != FORMAT:
-        raise ValueError(
-            f"The state dict has format {state.get('format')!r}, but this release reads formats up "
-            f"to {FORMAT}. Upgrade minimax_torch."
-        )
-    return state
+def _by_key(stepper: Stepper) -> dict[str, Adversary]:
+    """Name the adversaries by kind: "perturbation", then "perturbation_2" and so on."""
+    keys: dict[str, Adversary] = {}
+    for adversary in stepper.game.adversaries:
+        number = 1 + sum(other.kind == adversary.kind for other in keys.values())
+        keys[adversary.kind if number == 1 else f"{adversary.kind}_{number}"] = adversary
+    return keys
 
 
 def _layout(stepper: Stepper) -> dict[str, Any]:
@@ -112,7 +104,7 @@ def _layout(stepper: Stepper) -> dict[str, Any]:
             [list(tensor.shape) for tensor in group["params"]]
             for group in stepper.base.param_groups
         ],
-        "adversary": next((adversary.layout() for adversary in stepper.game.adversaries), []),
+        "adversary": [adversary.layout() for adversary in stepper.game.adversaries],
         "constraints": {
             c.name: "adversary" if c.on_adversary else "equality" if c.equality else "inequality"
             for c in stepper.game.constraints

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._adversary.base import Mode
-from .._adversary.examples import switched_error
+from .._adversary.calls import switched_error
 from .._game.closure import Call, Closure, call, unused_adversary_error
 from .._game.constraints import Constraint
 from .._game.game import Game

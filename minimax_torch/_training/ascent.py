@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._adversary.base import Adversary
 from .example_ascent import ExampleAscent
 from .inner_pass import inner_passes, mean_gradients
 from .loops.effort import Effort
@@ -22,6 +23,8 @@ class AscentState:
 
     effort: Effort = field(default_factory=Effort)
     step_size: Tensor | None = None  # of the adversary's tensors
+    # The Perturbations that a loss has depended on, or that have been warned of. It is not saved.
+    met: list[Adversary] = field(default_factory=list)
 
 
 class Ascent:
@@ -29,7 +32,7 @@ class Ascent:
 
     def __init__(self, passes: Passes, state: AscentState, steps: int | None) -> None:
         self.passes, self.state, self.steps = passes, state, steps
-        self.examples, self.tensors = ExampleAscent(passes), TensorAscent(passes)
+        self.examples, self.tensors = ExampleAscent(passes, state.met), TensorAscent(passes)
 
     def run(self, responses: contextlib.ExitStack) -> None:
         """Move y. The responses stay in force until their stack is closed."""
@@ -37,6 +40,11 @@ class Ascent:
         self.tensors.run(self.steps, self.state.step_size)
         for adversary in self.passes.game.adversaries:
             responses.enter_context(adversary.response(self.passes.x, self._gradient_at))
+        for constraint in self.passes.game.constraints:
+            value = self.passes.unreached.get(constraint.name)
+            # A constant zero is how a user may say that a group is absent from this batch.
+            if value is not None and value.any():
+                raise constraint.no_gradient_error()
 
     def commit(self, findings: Sequence[float]) -> dict[str, Any]:
         """Update the state after a step that stands, and return the inner loop's metrics."""

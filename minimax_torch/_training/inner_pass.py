@@ -21,6 +21,7 @@ class InnerPass:
 
     loss: Tensor
     gradients: list[Tensor]
+    reached: list[bool]  # whether each leaf has any part in the objective
     left: list[Reading]  # constraints that were given no weight; their graphs are kept
 
 
@@ -53,8 +54,11 @@ def inner_pass(
         if not (result.ran_backward or loss.requires_grad):
             raise unused_adversary_error()
         for reading in readings:
-            if not reading.value.requires_grad and reading.value.any():
-                raise reading.constraint.no_gradient_error()
+            name = reading.constraint.name
+            if not reading.value.requires_grad:
+                passes.unreached.setdefault(name, reading.value)
+                continue
+            passes.unreached[name] = None
             weight = weigh(reading)
             if weight is None:
                 left.append(reading)
@@ -63,17 +67,20 @@ def inner_pass(
         found = passes.gradients(objective, leaves(), keep_graph=bool(left))
 
     gradients = []
+    reached = [
+        g is not None or leaf.grad is not None for leaf, g in zip(leaves(), found, strict=True)
+    ]
     for leaf, gradient in zip(leaves(), found, strict=True):
         if leaf.grad is not None:
             gradient, leaf.grad = leaf.grad if gradient is None else gradient + leaf.grad, None
         gradient = torch.zeros_like(leaf) if gradient is None else gradient
         gradients.append(passes.unscaled(widened(gradient.to_dense())))
-    if not result.ran_backward and all(gradient is None for gradient in found):
+    if not any(reached):
         raise unused_adversary_error()
     passes.checks.expect_finite("the loss", loss)
     for gradient in gradients:
         passes.checks.expect_finite("the adversary's gradient", gradient)
-    return InnerPass(widened(loss.detach()), gradients, left)
+    return InnerPass(widened(loss.detach()), gradients, reached, left)
 
 
 def mean_gradients(passes: Passes, y: list[Tensor]) -> list[Tensor]:

@@ -56,7 +56,7 @@ def report_skip(passes: Passes, skips: int) -> None:
         "multipliers and perturbations are as they were. Check the data, or lower lr."
     )
     if source.startswith("constraint"):
-        message += " A mean over no examples is NaN: return zero for an absent group."
+        message += " A mean over no examples is NaN: return (means, counts), or zero for it."
     if skips >= MOST_SKIPS:
         raise FloatingPointError(f"{message} The last {skips} steps were all skipped.")
     # Under loss scaling, a gradient that overflows now and then is how the scale is found.

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .._tensors import frozen
+from .statistics import Statistics
 
 DROPOUTS = (
     nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout,
@@ -31,14 +32,19 @@ class Modules:
         self._seen: set[nn.Module] = set()
         self._norms: list[nn.Module] = []
         self._dropouts: list[nn.Module] = []
-        self._statistics: list[tuple[Tensor, Tensor]] = []
+        self.reentrant = False  # whether they use gradient checkpointing of the reentrant kind
+        self._statistics = [Statistics()]  # the step's, then those of `keeping_statistics`
         self._muting: tuple[contextlib.ExitStack, set[int] | None] | None = None
+
+    @property
+    def in_inner_pass(self) -> bool:
+        """Whether they are muted for an inner pass."""
+        return self._muting is not None and self._muting[1] is not None
 
     @contextlib.contextmanager
     def watch(self) -> Iterator[None]:
         """Span one step: note the running statistics, and look for modules if that is still due."""
-        self._statistics = []
-        self._save_statistics(self._norms)
+        self._statistics = [Statistics(self._norms)]
         if self.complete:
             yield
             return
@@ -53,12 +59,20 @@ class Modules:
 
     def restore_statistics(self) -> None:
         """Undo this step's changes to running statistics."""
-        for buffer, saved in self._statistics:
-            buffer.data.copy_(saved)
+        self._statistics[0].restore()
+
+    @contextlib.contextmanager
+    def keeping_statistics(self) -> Iterator[None]:
+        """Undo, on leaving, what the forward passes within did to running statistics."""
+        self._statistics.append(Statistics(self._norms))
+        try:
+            yield
+        finally:
+            self._statistics.pop().restore()
 
     @contextlib.contextmanager
     def muted(self, *, freeze_all_but: Iterable[Tensor] | None = None) -> Iterator[None]:
-        """Run forward passes that update no statistics and communicate nothing.
+        """Run forward passes that communicate nothing.
 
         With `freeze_all_but` they are inner passes: dropout is off, so that the adversary faces
         one deterministic function, and no other parameter takes a gradient.
@@ -68,7 +82,7 @@ class Modules:
         with contextlib.ExitStack() as stack:
             stack.callback(setattr, self, "_muting", outer)
             self._muting = stack, spared
-            self._mute(self._norms, self._dropouts, self.replicas, self.parameters)
+            self._mute(self._dropouts, self.replicas, self.parameters)
             yield
 
     @contextlib.contextmanager
@@ -92,17 +106,12 @@ class Modules:
         self._dropouts += dropouts
         self.replicas += replicas
         self.parameters += parameters
-        self._save_statistics(norms)
-        self._mute(norms, dropouts, replicas, parameters)
-
-    def _save_statistics(self, norms: list[nn.Module]) -> None:
-        self._statistics += [
-            (buffer, buffer.clone()) for m in norms if m.training for buffer in m.buffers(False)
-        ]
+        for statistics in self._statistics:
+            statistics.add(norms)
+        self._mute(dropouts, replicas, parameters)
 
     def _mute(
         self,
-        norms: list[nn.Module],
         dropouts: list[nn.Module],
         replicas: list[DistributedDataParallel],
         parameters: list[Tensor],
@@ -110,10 +119,6 @@ class Modules:
         if self._muting is None:
             return
         stack, spared = self._muting
-        for norm in norms:
-            if norm.training:  # it goes on using the batch's statistics, as in the weight pass
-                _override(stack, norm, "track_running_stats", False)
-                _override(stack, norm, "momentum", 0.0)
         for replica in replicas:
             stack.enter_context(replica.no_sync())
             # Leaves the broadcast of buffers to the weight pass.

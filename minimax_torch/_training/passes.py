@@ -24,6 +24,10 @@ class SkipBatch(Exception):
     """The closure returned None without a gradient, as Lightning's does to skip a batch."""
 
 
+class Reentrant(Exception):
+    """The model turned out to use reentrant checkpointing, so the passes must start again."""
+
+
 @dataclass
 class Reading:
     """A constraint's value on one micro-batch."""
@@ -56,6 +60,8 @@ class Passes:
     scaler: Any
     checks: DeferredChecks = field(default_factory=DeferredChecks)
     inner_count: int = 0  # inner passes so far
+    # The adversary's constraints' values: None once one has had a gradient in some inner pass.
+    unreached: dict[str, Tensor | None] = field(default_factory=dict)
     _closure: int = 0  # the one called last
 
     @property
@@ -66,7 +72,9 @@ class Passes:
     def call(self, closure: int, mode: Mode, leaves: Callable[[], Sequence[Tensor]]) -> Call:
         """Call the closure with this number. `leaves` are those whose gradient is wanted."""
         self._closure = closure
-        self.game.begin_call(closure, mode)
+        # A reentrant checkpoint passes no gradient to its weights unless an input requires one.
+        traced = mode is Mode.FIXED and self.modules.reentrant
+        self.game.begin_call(closure, Mode.TRACED if traced else mode)
         result = call(self.closures[closure], leaves)
         if result.loss is None and not result.ran_backward:
             raise SkipBatch
@@ -77,18 +85,19 @@ class Passes:
         value, count = constraint(outputs)
         self.checks.expect_finite(f"constraint {constraint.name!r}", value)
         batches = self.game.used
-        batch = batches[0] if len(batches) == 1 else None
+        # Batches of one length are taken for several inputs of the same examples.
+        batch = batches[0] if len({len(batch) for batch in batches}) == 1 else None
         index = batch.index if batch else None
         if constraint.index is not None:
             index = torch.as_tensor(constraint.index(), device=value.device).long()
         examples = len(index) if index is not None else len(batch) if batch else None
         if len(batches) > 1 and (
-            constraint.per_example or (value.ndim and len(value) == sum(map(len, batches)))
-        ):
-            raise ValueError(
-                f"Constraint {constraint.name!r} is per example, but the closure attacks several "
-                "batches. Pass step() a list of closures, one for each micro-batch."
+            (constraint.per_example and batch is None)
+            or (
+                constraint.per_example is not False and value.shape[:1] == (sum(map(len, batches)),)
             )
+        ):
+            raise _several_batches_error(constraint)
         constraint.check_shape(value, examples)
         if not constraint.per_example:
             return Reading(constraint, value, count)
@@ -97,6 +106,10 @@ class Passes:
                 f"Constraint {constraint.name!r} is per example, but nothing says which examples "
                 "the batch holds. Register it with index=lambda: index."
             )
+        for other in batches[1:]:
+            if batch and batch.index is not None and other.index is not None:
+                differ = (other.index != batch.index).any()
+                self.checks.expect_not(differ, lambda: _several_batches_error(constraint))
         return Reading(constraint, value, None, index, self._closure)
 
     def scaled(self, objective: Tensor) -> Tensor:
@@ -129,12 +142,17 @@ class Passes:
             return [None] * len(leaves)
         with self.own_precision():
             try:
+                if self.modules.reentrant:
+                    return _by_backward(self.scaled(objective), leaves, keep_graph)
                 return list(
                     torch.autograd.grad(
                         self.scaled(objective), leaves, allow_unused=True, retain_graph=keep_graph
                     )
                 )
             except RuntimeError as error:
+                if "use_reentrant" in str(error) and not self.modules.reentrant:
+                    self.modules.reentrant = True
+                    raise Reentrant from error
                 if "second time" not in str(error):
                     raise
                 raise ValueError(
@@ -142,3 +160,26 @@ class Passes:
                     "(loss, outputs) from the closure without calling backward, or let the "
                     "constraint run a forward pass of its own."
                 ) from error
+
+
+def _by_backward(
+    objective: Tensor, leaves: Sequence[Tensor], keep_graph: bool
+) -> list[Tensor | None]:
+    """Do as `autograd.grad`, which a reentrant checkpoint refuses. All else must be frozen."""
+    held = [leaf.grad for leaf in leaves]
+    try:
+        for leaf in leaves:
+            leaf.grad = None
+        objective.backward(retain_graph=keep_graph)
+        return [leaf.grad for leaf in leaves]
+    finally:
+        for leaf, gradient in zip(leaves, held, strict=True):
+            leaf.grad = gradient
+
+
+def _several_batches_error(constraint: Constraint) -> ValueError:
+    return ValueError(
+        f"Constraint {constraint.name!r} is per example, but the closure attacks several batches. "
+        "Pass step() a list of closures, one for each micro-batch; or, if its entries do not "
+        "belong to examples, register it with per_example=False."
+    )

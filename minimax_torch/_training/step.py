@@ -20,7 +20,7 @@ from .ascent import Ascent, AscentState
 from .deferred import CheckResults
 from .loops import middle
 from .modules import Modules
-from .passes import Passes, SkipBatch
+from .passes import Passes, Reentrant, SkipBatch
 from .weight_pass import WeightPass
 
 
@@ -47,6 +47,12 @@ class Stepper:
 
     def step(self, closures: Sequence[Closure]) -> Tensor | None:
         """Take one step, or none at all if anything goes wrong."""
+        try:
+            return self._attempt(closures)
+        except Reentrant:
+            return self._attempt(closures)
+
+    def _attempt(self, closures: Sequence[Closure]) -> Tensor | None:
         passes = Passes(closures, self.game, self.game.x, self.modules, self.scaler)
         foreign = _gradient_id(passes.x) not in (None, self._left_behind)
         for tensor in passes.x:
@@ -58,6 +64,8 @@ class Stepper:
             try:
                 with self.modules.watch(), contextlib.ExitStack() as responses:
                     ascent.run(responses)
+                    if passes.inner_count:
+                        self.modules.restore_statistics()
                     with frozen(ascent.tensors.y):
                         weights.run()
                 self.modules.complete = True

@@ -40,43 +40,51 @@ class WeightPass:
     def run(self) -> None:
         """Differentiate every micro-batch in turn."""
         passes, several = self.passes, len(self.passes.closures) > 1
+        numbers = range(len(passes.closures))
         if several and passes.game.constraints:
             # A weight depends on the whole batch's value, which must be known before any backward.
-            with passes.modules.muted():
-                self._measure([_detached(self._forward(c)[1]) for c in range(len(passes.closures))])
+            with passes.modules.muted(), passes.modules.keeping_statistics():
+                self._measure([_detached(self._read(self._forward(c))) for c in numbers])
         losses = []
-        for position in range(len(passes.closures)):
-            last = position == len(passes.closures) - 1
+        for number in numbers:
+            last = number == numbers[-1]
             with contextlib.nullcontext() if last else passes.modules.unsynchronized():
-                result, readings = self._forward(position, accumulating=position > 0)
-                if not several:
-                    self._measure([readings])
-                self._backward(result, readings)
+                result = self._forward(number, accumulating=number > 0)
+                # Statistics advance in the closure alone: not in constraints or a recomputation.
+                with passes.modules.keeping_statistics():
+                    readings = self._read(result)
+                    if not several:
+                        self._measure([readings])
+                    self._backward(result, readings)
             if result.loss is not None:
                 losses.append(result.loss.detach())
         if losses:
             self.loss = torch.stack(losses).mean() if several else losses[0]
 
-    def _forward(self, closure: int, accumulating: bool = False) -> tuple[Call, list[Reading]]:
+    def _forward(self, closure: int, accumulating: bool = False) -> Call:
         passes = self.passes
         with torch.enable_grad():
             result = passes.call(closure, Mode.FIXED, lambda: [] if accumulating else passes.x)
-            if result.ran_backward and len(passes.closures) > 1:
-                raise ValueError(
-                    "Closures for micro-batches must return their loss without calling backward."
-                )
-            if result.loss is not None:
-                passes.checks.expect_finite("the loss", result.loss)
-            if not passes.game.constraints:
-                return result, []
-            with passes.modules.muted():
-                readings = [passes.read(c, result.outputs) for c in passes.game.constraints]
+        if result.ran_backward and len(passes.closures) > 1:
+            raise ValueError(
+                "Closures for micro-batches must return their loss without calling backward."
+            )
+        if result.loss is not None:
+            passes.checks.expect_finite("the loss", result.loss)
+        return result
+
+    def _read(self, result: Call) -> list[Reading]:
+        passes = self.passes
+        if not passes.game.constraints:
+            return []
+        with torch.enable_grad(), passes.modules.muted():
+            readings = [passes.read(c, result.outputs) for c in passes.game.constraints]
         for reading in readings:
             # A constant zero is how a user may say that the group is absent from this batch.
             graphless = not (reading.value.requires_grad or reading.constraint.on_adversary)
             if graphless and reading.value.any():
                 raise reading.constraint.no_gradient_error()
-        return result, readings
+        return readings
 
     def _measure(self, micro_batches: list[list[Reading]]) -> None:
         shared, sums = [], []

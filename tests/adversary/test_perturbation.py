@@ -27,7 +27,7 @@ def attacked(attack, inputs, loss, index=None, steps=1, constrain=None, **settin
     return [batch.detach() for batch in seen], optimizer
 
 
-@NORMS
+@pytest.mark.parametrize("norm", ["linf", "l2", "l1"])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
 @given(eps=st.floats(0, 2), indexed=st.booleans())
 def test_stays_in_its_ball_and_bounds(norm, dtype, eps, indexed):
@@ -38,7 +38,7 @@ def test_stays_in_its_ball_and_bounds(norm, dtype, eps, indexed):
         moved = (batch.double() - inputs.double()).flatten(1)
         assert batch.dtype == dtype
         assert 0 <= batch.min() <= batch.max() <= 1
-        assert moved.norm(2 if norm == "l2" else torch.inf, dim=1).max() <= eps + 1e-6
+        assert moved.norm(float(norm[1:]), dim=1).max() <= eps + 1e-6
 
 
 @NORMS
@@ -169,7 +169,7 @@ def test_past_the_cap_it_warns_once_and_goes_on_from_random_starts():
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        (lambda: Perturbation("l1", 0.1), "norm"),
+        (lambda: Perturbation("l0", 0.1), "norm"),
         (lambda: Perturbation("l2", -1), "eps"),
         (lambda: Perturbation("l2", "8/255"), "eps"),
         (lambda: Perturbation("l2", 1, bounds=(1, 0)), "bounds"),
@@ -181,6 +181,7 @@ def test_past_the_cap_it_warns_once_and_goes_on_from_random_starts():
             lambda: attacked(Perturbation("l2", 1), torch.zeros(1, 3), lambda x: 0),
             "inside the closure",
         ),
+        (lambda: Perturbation("l2", 1)(torch.zeros(2, 3, 4), mask=torch.ones(2, 3)), "None"),
         (lambda: Indexed(iter([])), "__len__"),
     ],
 )

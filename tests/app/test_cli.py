@@ -87,6 +87,15 @@ def test_each_constraint_config_runs(name, capsys):
     assert "constraint " in capsys.readouterr().out
 
 
+def test_the_loss_and_adversary_keys_each_change_what_is_learned(no_picture):
+    jobs = [[], ["trades"], ["trades", "loss.beta=1"], ["mart"], ["attack.weight_radius=0.02"]]
+    jobs.append(["attack.norm=l1", "attack.eps=2"])
+    for number, job in enumerate(jobs):
+        train(*job, "epochs=1", f"out={number}", *QUICK)
+    sums = {float(load_model(str(n)).network[1].weight.detach().sum()) for n in range(len(jobs))}
+    assert len(sums) == len(jobs)
+
+
 def test_class_weights_config_ends_in_a_certificate(no_picture):
     train("class_weights", *QUICK)
     assert max(metrics("runs/class_weights")["kkt"].values()) <= 1e-6

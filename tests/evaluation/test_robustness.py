@@ -9,6 +9,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from minimax_torch import Perturbation, evaluate
 from minimax_torch._evaluation import autoattack
 
+DUAL_ORDERS = {"linf": 1, "l2": 2, "l1": torch.inf}
+
 
 def linear_task(classes, norm, eps, count=200):
     """Return a linear model, inputs away from the bounds, labels, and who is provably robust."""
@@ -16,12 +18,12 @@ def linear_task(classes, norm, eps, count=200):
     model.bias.copy_(-0.5 * model.weight.sum(1))
     logits = model(inputs)
     labels = logits.argmax(1)
-    reach = (model.weight[labels][:, None] - model.weight).norm(1 if norm == "linf" else 2, dim=2)
+    reach = (model.weight[labels][:, None] - model.weight).norm(DUAL_ORDERS[norm], dim=2)
     return model, inputs, labels, (logits.amax(1, keepdim=True) - logits >= eps * reach).all(1)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
-@pytest.mark.parametrize(("norm", "eps"), [("linf", 0.02), ("l2", 0.06)])
+@pytest.mark.parametrize(("norm", "eps"), [("linf", 0.02), ("l2", 0.06), ("l1", 0.12)])
 def test_matches_a_linear_models_exact_robustness(classes, norm, eps):
     model, inputs, labels, robust = linear_task(classes, norm, eps)
     result = evaluate(model, (inputs, labels), Perturbation(norm, eps, bounds=(0, 1)), restarts=3)

@@ -82,7 +82,11 @@ def test_a_mismatch_is_named_and_changes_nothing(other, message):
 def test_format_1_still_loads_whole():
     saved = torch.load(FIXTURES / "state_dict_format_1.pt", weights_only=True)
     rig = restored(saved)
-    assert_same(rig.optimizer.state_dict()["fal"], saved["optimizer"]["fal"])
+    old, new = saved["optimizer"], rig.optimizer.state_dict()
+    assert_same(new["state"], old["state"])
+    for key in ("steps", "anchor"):
+        assert_same(new["fal"][key], old["fal"][key])
+    assert_same(new["fal"]["perturbation"], old["fal"]["perturbation"] | {"other_inputs": []})
     assert_same(rig.optimizer.multipliers, saved["multipliers"])
     assert rig.train(1, 25).isfinite()
 

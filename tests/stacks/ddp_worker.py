@@ -6,11 +6,11 @@ import warnings
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-from rigs import Rig, assert_same, blobs, network
+from rigs import MIXES, Mix, Rig, assert_same, blobs, network
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from minimax_torch import FALOptimizer
+from minimax_torch import FALOptimizer, formulations
 
 rank = int(sys.argv[1])
 dist.init_process_group("gloo", init_method=f"file://{sys.argv[2]}", rank=rank, world_size=2)
@@ -89,5 +89,20 @@ def with_backward():
 for _ in range(5):
     optimizer.step(with_backward)
 assert_ranks_agree([list(model.parameters()), shift, optimizer.multipliers])
+
+# Every mix of adversaries matches one process on the joined batch.
+for mix in MIXES:
+    alone, shared = Mix(mix), Mix(mix, wrap=DistributedDataParallel)
+    for _ in range(4):
+        alone.step(), shared.step(torch.arange(rank, 48, 2))
+    assert_ranks_agree([list(shared.model.parameters()), shared.optimizer.multipliers])
+    if "tensor" not in mix:  # which is fitted on each rank, then averaged
+        assert_same(shared.model.state_dict(), alone.model.state_dict(), tol=1e-6)
+
+# TRADES calls the model twice before one backward pass.
+rig = Rig(nn.BatchNorm1d(8), wrap=DistributedDataParallel, coupled=False)
+for _ in range(3):
+    rig.optimizer.step(lambda: formulations.trades_loss(rig.forward, rig.attack, inputs, labels))
+assert_ranks_agree(list(rig.model.parameters()))
 dist.destroy_process_group()
 print("all checks passed")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._adversary.joint import JointRegion
 from ..._adversary.region import Region
 from ..._tensors import divide, example_dot, example_norm, per_example
 
@@ -28,8 +29,8 @@ class SteepestAscent:
             if self.velocity is not None:
                 gradient = gradient.add_(self.velocity, alpha=MOMENTUM)
             self.velocity = gradient
-        stride = torch.where(self.is_warm, warm, cold).to(delta.dtype) * self.region.eps
-        return self.region.retract(delta.addcmul(self.region.steepest(gradient), stride))
+        length = torch.where(self.is_warm, warm, cold).to(delta.dtype)
+        return self.region.stepped(delta, gradient, length)
 
 
 class PenalizedAscent:
@@ -40,7 +41,7 @@ class PenalizedAscent:
     linearization. Those steps shorten as the passes run out, and the last restores feasibility.
     """
 
-    def __init__(self, region: Region, steps: int) -> None:
+    def __init__(self, region: JointRegion, steps: int) -> None:
         self.region, self.steps = region, steps
         self.taken = 0
         self.multipliers: list[Tensor] = []

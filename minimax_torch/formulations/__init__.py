@@ -1,0 +1,33 @@
+"""Ready-made objectives and constraints for robust classification.
+
+The constraints read the `Outputs` that `robust_loss` returns beside the loss.
+
+Example:
+    >>> import torch
+    >>> from minimax_torch import FALOptimizer, Perturbation
+    >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
+    >>> optimizer = FALOptimizer(model.parameters(), attack)
+    >>> optimizer.add_constraint(class_loss_bound(1.0), name="class_loss")
+    >>> inputs, labels = torch.rand(6, 4), torch.arange(6) % 3
+    >>> loss = optimizer.step(lambda: robust_loss(model, attack, inputs, labels))
+    >>> optimizer.multipliers["class_loss"].shape
+    torch.Size([3])
+"""
+
+from ._bounds import class_error_bound, class_loss_bound, clean_error_bound, with_surrogate
+from ._distances import feature_distance_bound, transport_budget
+from ._losses import Outputs, class_weighted_loss, mart_loss, robust_loss, trades_loss
+
+__all__ = [
+    "Outputs",
+    "class_error_bound",
+    "class_loss_bound",
+    "class_weighted_loss",
+    "clean_error_bound",
+    "feature_distance_bound",
+    "mart_loss",
+    "robust_loss",
+    "trades_loss",
+    "transport_budget",
+    "with_surrogate",
+]
