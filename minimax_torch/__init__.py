@@ -8,6 +8,7 @@ from ._app.checkpoints import load_model
 from ._evaluation.convergence import plot_convergence
 from ._evaluation.monitor import TensorBoardMonitor
 from ._evaluation.robustness import Evaluation, evaluate
+from ._muon import Muon
 from ._optimizer.optimizer import FALOptimizer
 from ._solving.paper.constants import Constants
 from ._solving.solve import SolveResult
@@ -18,6 +19,7 @@ __all__ = [
     "Evaluation",
     "FALOptimizer",
     "Indexed",
+    "Muon",
     "Perturbation",
     "SolveResult",
     "Status",

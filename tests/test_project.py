@@ -25,7 +25,7 @@ LAYERS = [
     {"_training", "_solving"},
     {"_game"},
     {"_adversary"},
-    {"prox", "_tensors", "_checks"},
+    {"prox", "_muon", "_tensors", "_checks"},
 ]
 SOURCES = [
     path for path in (ROOT / "minimax_torch").rglob("*.py") if not path.name.startswith("__")

@@ -19,10 +19,10 @@ class Batch:
         self.region, self.index, self.mask = region, index, mask
         self.inputs, self.bounds = region.inputs, region.bounds
         self.position = 0  # among the inputs of the same examples
-        self.delta = self.warm = self.inputs.new_zeros(())
+        self.delta = self.inputs.new_zeros(())
+        self.warm: Tensor | None = None  # who resumes from a stored perturbation; None if nobody
         self.leaf: Tensor | None = None
         self.concavity = 0.0
-        self.stored = False  # whether the examples will resume from these perturbations
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -54,7 +54,8 @@ class Batch:
             inputs = torch.where(self.mask, inputs, inputs.clamp(low, high))
         least, most = (inputs,) * 2 if isinstance(low, Tensor) else inputs.aminmax()
         low, high = low - BOUNDS_SLACK * (1 + abs(low)), high + BOUNDS_SLACK * (1 + abs(high))
-        return torch.maximum(low - least, most - high).amax().clamp_(min=0)
+        over = torch.maximum(low - least, most - high)
+        return (over.amax() if over.ndim else over).clamp_(min=0)
 
     def bounds_error(self) -> ValueError:
         """Describe inputs that lie outside the bounds."""

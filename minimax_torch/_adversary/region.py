@@ -58,9 +58,22 @@ class Region:
         """Map to the nearest point of the region, or to one close to that."""
         return self.shrink(delta)
 
-    def stepped(self, delta: Tensor, gradient: Tensor, length: float | Tensor) -> Tensor:
-        """Return delta after a step of steepest ascent, `length` radii long in the ball's norm."""
-        return self.retract(gradient.sign().mul_(length * self.eps).add_(delta))
+    def stepped(
+        self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None
+    ) -> Tensor:
+        """Return delta after a step of steepest ascent, `length` radii long in the ball's norm.
+
+        A `warm` example's entries cross at most half of their range. Where a bound has halved that
+        range, a full step would jump from end to end, and forget all that earlier visits found.
+        """
+        stride = length * self.eps
+        if warm is not None and self.bounds is not None:
+            stride = (self.upper - self.lower).mul_(torch.where(warm, 0.5, 1.0)).clamp_(max=stride)
+        if isinstance(stride, Tensor):
+            moved = delta.addcmul(gradient.sign(), stride)
+        else:
+            moved = delta.add(gradient.sign(), alpha=stride)
+        return moved.clamp_(self.lower, self.upper)
 
     def free(self, delta: Tensor, direction: Tensor) -> Tensor:
         """Say which coordinates can move along the direction without leaving the box."""

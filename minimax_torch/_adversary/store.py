@@ -44,26 +44,24 @@ class Store:
     def read(self, batch: Batch, drawn: int) -> None:
         """Give each example its start: the stored one, or else a random one."""
         like, index, region = batch.inputs, batch.index, batch.region
-        batch.stored = index is not None and not self.overflowed and self._fits(like)
-        if index is None or not batch.stored:
+        known = index is not None and not self.overflowed and self._fits(like)
+        if index is None or not known:
             index = torch.arange(len(like), device=like.device) + (self.draws + drawn) % WINDOWS
         windows = self._windows(like[0].numel(), like.device)
         codes = windows.index_select(0, index * WINDOW_STRIDE % WINDOWS).view(like.shape)
-        scales = like.new_full((len(like),), region.noise_scale(), dtype=torch.float32)
-        warm = torch.zeros_like(scales, dtype=torch.bool)
-        if batch.stored and self.codes is not None and self.scales is not None:
+        scales: Any = region.noise_scale()
+        if known and self.codes is not None and self.scales is not None:
             self.codes, self.scales = self.codes.to(like.device), self.scales.to(like.device)
             # Rows past the end are masked, not checked for: a check would wait for the device.
             rows = index.clamp(0, len(self.scales) - 1)
-            stored = self.scales[rows]
-            warm = (stored >= 0) & (rows == index)
-            scales = torch.where(warm, stored, scales)
+            stored = self.scales.index_select(0, rows)
+            batch.warm = per_example((stored >= 0).logical_and_(rows == index), like)
+            if region.order != torch.inf:
+                scales = torch.where(batch.warm, per_example(stored, like), scales).to(like.dtype)
             # A select by arithmetic, which is quicker than `where`; an int8 overflow wraps back.
-            mask = per_example(warm, like).to(torch.int8)
-            codes = codes.add_(self.codes.index_select(0, rows).sub_(codes).mul_(mask))
-        step = per_example(scales.to(like.dtype), like) * (region.eps / LEVELS)
-        batch.delta = region.shrink(codes.to(like.dtype).mul_(step))
-        batch.warm = per_example(warm, like)
+            change = self.codes.index_select(0, rows).sub_(codes)
+            codes = codes.addcmul_(change, batch.warm.view(torch.int8))
+        batch.delta = region.shrink(codes.to(like.dtype).mul_(scales * (region.eps / LEVELS)))
 
     def write(self, batch: Batch, rows: int, max_bytes: int) -> None:
         """Keep a batch's perturbations. `rows` must exceed every index."""

@@ -31,6 +31,13 @@ def _from_format_1(old: State) -> State:
     lone = old["layout"]["adversary"]
     new = old | {"format": 2, "layout": old["layout"] | {"adversary": [lone] if lone else []}}
     new["step_size"] = old.get("adversary", {}).get("step_size")
+    effort = old["effort"]
+    new["effort"] = {
+        "count": effort["count"],
+        "length": max(effort["length"], 0.5),
+        "passes": 1.0 + effort["extra_steps"],
+        "gap": effort["gap"],
+    }
     if "adversary" in old:
         new["adversary"] = {"y": old["adversary"]["y"]}
     if "perturbation" in old:

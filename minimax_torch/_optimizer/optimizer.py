@@ -38,7 +38,8 @@ class FALOptimizer(torch.optim.Optimizer):
         inner_steps: Inner passes per step. By default a `Perturbation` warms up and then takes
             as few as keep it strong, and tensors take three.
         proximal_weight: The share of the way back to its anchor that x moves after each step.
-            Raise it, to about 0.1, if the players circle each other.
+            The default is 0.004 against tensors, and else 0. Raise it, to about 0.1, if the
+            players circle each other.
         max_grad_norm: Clips x's gradient, the constraints' share included.
         grad_scaler: A ``torch.amp.GradScaler``. `step` scales, unscales and updates it.
 
@@ -60,7 +61,7 @@ class FALOptimizer(torch.optim.Optimizer):
         lr: float | Tensor = arguments.DEFAULT_LR,
         base: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
         inner_steps: int | None = None,
-        proximal_weight: float = 0.004,
+        proximal_weight: float | None = None,
         max_grad_norm: float | None = None,
         grad_scaler: torch.amp.GradScaler | None = None,
     ) -> None:
@@ -69,8 +70,10 @@ class FALOptimizer(torch.optim.Optimizer):
             inner_steps = _checks.count("inner_steps", inner_steps)
         if max_grad_norm is not None:
             max_grad_norm = _checks.positive("max_grad_norm", max_grad_norm)
-        if _checks.positive("proximal_weight", proximal_weight, or_zero=True) >= 1:
-            raise ValueError(f"proximal_weight must be below 1, got {proximal_weight!r}")
+        if proximal_weight is not None:
+            proximal_weight = _checks.positive("proximal_weight", proximal_weight, or_zero=True)
+            if proximal_weight >= 1:
+                raise ValueError(f"proximal_weight must be below 1, got {proximal_weight!r}")
         super().__init__(params, {"lr": lr})
         base_optimizer = base(self.param_groups, lr=lr)
         self._game = Game(base_optimizer.param_groups, arguments.adversaries(adversary))
@@ -86,7 +89,7 @@ class FALOptimizer(torch.optim.Optimizer):
             inner_steps,
             max_grad_norm,
             grad_scaler if grad_scaler is not None and grad_scaler.is_enabled() else None,
-            ProximalPoint(float(proximal_weight)),
+            proximal_weight,
         )
         # One set of groups, defaults and state serves both, so schedulers act on the base.
         self.param_groups, self.state = base_optimizer.param_groups, base_optimizer.state

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -10,17 +11,13 @@ from torch import Tensor
 
 from .ranks import Ranks
 
-# An index travels as two digits in this base, which float32 holds exactly; not all devices have
-# float64.
-BASE = 2**20
-
 
 @dataclass(frozen=True)
 class CheckResults:
     """What all ranks found, identical on each of them."""
 
     non_finite: bool
-    rows: int  # one more than the largest example index
+    rows: int  # more than the largest example index
     examples: list[int]  # by rank
     findings: list[float]  # the inner loop's, averaged over the ranks
     alarms: list[bool]  # raised on any rank
@@ -33,7 +30,7 @@ class DeferredChecks:
         self._values: list[tuple[str, Tensor]] = []
         self._mistakes: list[tuple[Tensor, Callable[[], Exception]]] = []
         self._indices: list[Tensor] = []
-        # Read along with the rest, and handed back in the results's fields of the same names.
+        # Read along with the rest, and handed back in the results' fields of the same names.
         self.findings: list[Tensor] = []
         self.alarms: list[Tensor] = []
 
@@ -56,29 +53,35 @@ class DeferredChecks:
         return _stack([value for _, value in self._values], device).isfinite().all()
 
     def read(self, ranks: Ranks, examples: int, device: torch.device) -> CheckResults:
-        """Exchange and read the checks. Every rank raises if any rank's input is at fault."""
-        zero = torch.zeros((), device=device)
-        highest = lowest = zero.long()
+        """Exchange and read the scalars. Every rank raises if any rank's input is at fault."""
+        own = torch.full((), examples, dtype=torch.float32, device=device)
+        highest = own  # a filler, unless there are indices
         if self._indices:
-            lowest, highest = torch.cat(self._indices).aminmax()
-            self.expect_not(lowest < 0, _negative_index_error)
-        mistaken = _stack([flag for flag, _ in self._mistakes] or [zero], device).amax()
-        fields = [self.finite(device), mistaken, highest // BASE, highest % BASE, zero + examples]
-        own = _stack([*fields, *self.findings, *self.alarms], device)
-        rows = torch.stack(ranks.gather(own)).tolist()
+            indices = torch.cat(self._indices) if self._indices[1:] else self._indices[0]
+            lowest, highest = indices.aminmax()
+            self.expect_not(-lowest, _negative_index_error)
+        values, flags = [v for _, v in self._values], [flag for flag, _ in self._mistakes]
+        if ranks.size > 1:  # every rank must send as many numbers
+            values, flags = [_stack(values, device).sum()], [_stack([*flags, 0 * own], device).amax()]
+        parts = values, flags, [highest, own], self.findings, self.alarms
+        numbers = _stack([scalar for part in parts for scalar in part], device)
+        rows = torch.stack(ranks.gather(numbers)).tolist() if ranks.size > 1 else [numbers.tolist()]
+        columns = zip(*rows, strict=True)
+        found, raised, sizes, findings, alarms = ([next(columns) for _ in part] for part in parts)
 
-        if any(0 < row[1] < float("inf") for row in rows):
+        if any(0 < flag < math.inf for column in raised for flag in column):
             for flag, error in self._mistakes:
                 if flag > 0:
                     raise error()
             raise ValueError("Another rank's inputs are invalid; its error message says why.")
-        means = [sum(column) / len(rows) for column in list(zip(*rows, strict=True))[len(fields) :]]
+        top = max(sizes[0])
         return CheckResults(
-            non_finite=not all(row[0] for row in rows),
-            rows=1 + max(int(row[2]) * BASE + int(row[3]) for row in rows),
-            examples=[int(row[4]) for row in rows],
-            findings=means[: len(self.findings)],
-            alarms=[mean > 0 for mean in means[len(self.findings) :]],
+            non_finite=not math.isfinite(sum(map(sum, found))),
+            # Not all devices have float64, and float32 may round an index past 2^24 down.
+            rows=1 + int(top if top < 2**24 else top * (1 + 2**-23)),
+            examples=[int(count) for count in sizes[1]],
+            findings=[sum(column) / len(rows) for column in findings],
+            alarms=[any(column) for column in alarms],
         )
 
     def first_non_finite(self) -> str:

@@ -51,7 +51,7 @@ class ExampleAscent:
             if constrained or any(adversary.concavity for adversary in self.adversaries):
                 self._ascend_penalized(steps or PENALIZED_STEPS)
             else:
-                self._ascend_steepest(steps, state)
+                self._ascend_steepest(state.plan(steps))
         self._warn_of_unused()
 
     def residual(self) -> Callable[[], Tensor] | None:
@@ -93,28 +93,24 @@ class ExampleAscent:
     def _leaves(self) -> list[Tensor]:
         return [batch.leaf for batch in self.passes.game.used if batch.leaf is not None]
 
-    def _ascend_steepest(self, fixed: int | None, state: effort.Effort) -> None:
+    def _ascend_steepest(self, plan: effort.Plan) -> None:
         ascents: dict[Batch, SteepestAscent] = {}
-        plan: effort.Plan | None = None
-        losses: list[list[Tensor]] = []  # by pass and micro-batch
+        losses: list[list[Tensor]] = [[] for _ in range(plan.passes)]  # by pass and micro-batch
         forecasts: list[Tensor] = []  # of the first step's gain, by batch
-        while plan is None or self.steps < plan.passes:
-            losses.append([])
+        for seen in losses:
             for batches, result in self._next_pass():
-                losses[-1].append(result.loss)
-                plan = plan or state.plan(fixed, all(batch.stored for batch in batches))
+                seen.append(result.loss)
                 for batch, gradient in zip(batches, result.gradients, strict=True):
                     if batch not in ascents:
-                        ascents[batch] = SteepestAscent(batch.region, batch.warm, plan.passes > 1)
-                    before, lengths = batch.delta, plan.lengths(self.steps - 1)
-                    batch.delta = ascents[batch].advance(before, gradient, *lengths)
+                        ascents[batch] = SteepestAscent(batch.region, batch.warm, plan)
+                    before, batch.delta = batch.delta, ascents[batch].advance(batch.delta, gradient)
                     if plan.probing and self.steps == 1:
                         forecasts.append((gradient * (batch.delta - before)).sum())
-        findings = self.passes.checks.findings  # for Effort.advance
-        findings.append(torch.cat([batch.warm.flatten() for batch in ascents]).float().mean())
         if plan.probing:
             totals = [torch.stack(parts).sum() for parts in losses]
-            findings += plan.findings(totals, torch.stack(forecasts).sum())
+            counts = (batch.warm.sum() for batch in ascents if batch.warm is not None)
+            warm = sum(counts, torch.zeros_like(totals[0])) / sum(map(len, ascents))
+            self.passes.checks.findings += plan.findings(totals, torch.stack(forecasts).sum(), warm)
 
     def _ascend_penalized(self, steps: int) -> None:
         ascents: dict[Batch, PenalizedAscent] = {}

@@ -128,8 +128,11 @@ class Passes:
         """Leave the user's autocast region, which is meant for forward passes only."""
         device = self.x[0].device.type
         if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-            with torch.autocast(device, enabled=False):
+            torch.set_autocast_enabled(device, False)  # far cheaper than a nested region
+            try:
                 yield
+            finally:
+                torch.set_autocast_enabled(device, True)
             torch.clear_autocast_cache()  # its copies of x or y may have gone stale
         else:
             yield

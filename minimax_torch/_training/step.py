@@ -33,7 +33,8 @@ class Stepper:
     inner_steps: int | None
     max_grad_norm: float | None
     scaler: Any
-    proximal_point: middle.ProximalPoint
+    proximal_weight: float | None
+    proximal_point: middle.ProximalPoint = field(default_factory=middle.ProximalPoint)
     inner: AscentState = field(default_factory=AscentState)
     steps: int = 0
     skips: int = 0  # in a row
@@ -114,12 +115,19 @@ class Stepper:
             for position, (tensor, group) in enumerate(zip(passes.x, owners, strict=True))
             if tensor.grad is not None
         ]
-        # Plain minimization has no cycles to damp, and should equal the base optimizer exactly.
-        opposed = any(not adversary.idle for adversary in self.game.adversaries)
-        self.proximal_point.step(parameters, self.base.step, opposed or bool(self.game.constraints))
+        self.proximal_point.step(parameters, self.base.step, self._proximal_weight())
         if any(parameter.prox for parameter in parameters):
             gradient_norm = norm([parameter.gradient for parameter in parameters])
         self.latest = {"residual/x": gradient_norm}
+
+    def _proximal_weight(self) -> float:
+        """Return the pull to the anchor. It damps cycles, which need an opponent with a memory."""
+        game = self.game
+        if self.proximal_weight is None:
+            return middle.DEFAULT_WEIGHT if game.blocks else 0.0
+        # Plain minimization should equal the base optimizer exactly.
+        opposed = game.constraints or any(not adversary.idle for adversary in game.adversaries)
+        return self.proximal_weight if opposed else 0.0
 
     def _commit(self, results: CheckResults, ascent: Ascent, weights: WeightPass) -> None:
         self.game.keep(results.rows)

@@ -1,9 +1,12 @@
-"""Decides how hard the inner loop works: the minibatch stand-in for its stopping rule.
+"""Decides how hard the inner loop works: the minibatch stand-in for Algorithm 3's stopping rule.
 
-One warm step per visit is usually as good as ten cold ones, but a model can learn to defeat a weak
-adversary instead of becoming robust. So now and then the ascent goes on for a few more passes.
-What the first step really gained sets the step's length; what the extra passes gained sets the
-number of steps.
+Every so often a probe lets the ascent go on for a few more passes. With L_k the loss after k steps,
+n the usual number of steps and F the first step's linear forecast of its gain, two rules follow:
+
+    length <- length * exp((L_1 - L_0) / F - 1/2)       as in a trust region
+    passes <- passes + (L_last - L_n) / L_n / gap - 1   a pass is spent only on a lagging attack
+
+On a parabola, the step that ends at the top gains exactly half of its forecast: hence the 1/2.
 """
 
 from __future__ import annotations
@@ -14,22 +17,37 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-PROBE_PERIOD = 50
-PROBE_PASSES = 4
-# Lengths are in units of eps.
-FIRST_COLD_LENGTH, PROBE_LENGTH, SHORTEST = 1.25, 0.3, 0.25
-# As in a trust region, the length adapts until a step gains this share of its linear forecast.
-WANTED_GAIN = 0.6
-# A step is added when the probe raises the loss by more than the first share, and dropped when by
-# less than the second.
-BEHIND, AHEAD = 0.25, 0.07
-# A warm step that still gains its whole forecast ends nowhere near a maximum, as is usual on smooth
-# networks. That brings three steps, which stay until the gain has fallen to the second share.
-STILL_CLIMBING, LEVELLED_OFF = 0.95, 0.45
-# Against a full attack, an untrained model's quickest gain is to ignore its input: most of its
-# ReLUs die, or all. So first visits get a token step for half of this time, then a growing one.
-WARM_UP, TOKEN_LENGTH = 100, 0.1
-STEPS_WITHOUT_INDEX, MOST_STEPS = 3, 8
+
+@dataclass(frozen=True)
+class EffortSettings:
+    """The constants of the rules above. Lengths are in units of eps.
+
+    Attributes:
+        warm_up: Against a full attack, an untrained model's quickest gain is to ignore its input,
+            and most of its ReLUs die. So steps from random starts grow over this many batches.
+        cold_length: The first step from a random start (Wong, Rice and Kolter, 2020).
+        shortest: The least `length`; the most is 1. A shorter step cannot keep up with the
+            weights between an example's visits. Steps after the first are at least half of this.
+        probe_period: Batches between probes.
+        probe_passes: A probe's extra passes.
+        gap: The share of the loss that the usual steps may leave to a probe.
+        most_passes: The cap on `passes`.
+    """
+
+    warm_up: int = 100
+    cold_length: float = 1.25
+    shortest: float = 0.5
+    probe_period: int = 50
+    probe_passes: int = 3
+    gap: float = 0.2
+    most_passes: int = 8
+
+    def __post_init__(self) -> None:
+        if min(vars(self).values()) <= 0 or self.shortest > 1 or self.probe_passes < 2:
+            raise ValueError(f"The effort's settings are out of range: {self}")
+
+
+SETTINGS = EffortSettings()
 
 
 @dataclass(frozen=True)
@@ -37,69 +55,57 @@ class Plan:
     """The inner passes of one step."""
 
     steps: int
-    cold_length: float
-    warm_length: float
+    cold_length: float  # of the first step, from a random start
+    warm_length: float  # and from a stored perturbation
     probing: bool
 
     @property
     def passes(self) -> int:
         """The number of passes, those of the probe included."""
-        return self.steps + PROBE_PASSES * self.probing
+        return self.steps + SETTINGS.probe_passes * self.probing
 
-    def lengths(self, step: int) -> tuple[float, float]:
-        """Return the length of a step from a cold start, and from a warm one."""
-        if step >= self.steps:
-            return PROBE_LENGTH, PROBE_LENGTH
-        return max(SHORTEST, 1.2 / self.steps) if step else self.cold_length, self.warm_length
+    @property
+    def later_length(self) -> float:
+        """The length of the steps after the first."""
+        return max(SETTINGS.shortest / 2, 1 / self.passes)
 
-    def findings(self, losses: Sequence[Tensor], forecast: Tensor) -> list[Tensor]:
+    def findings(self, losses: Sequence[Tensor], forecast: Tensor, warm: Tensor) -> list[Tensor]:
         """Sum a probe up for `Effort.advance`, from the loss that each pass saw."""
         usual = losses[self.steps]
-        return [losses[1] - losses[0], forecast, losses[-1] - usual, usual.abs()]
+        return [warm, losses[1] - losses[0], forecast, losses[-1] - usual, usual.abs()]
 
 
 @dataclass
 class Effort:
     """What the probes have found so far."""
 
-    count: int = 0
-    cold: bool = True  # whether most of the last batch had no stored perturbation
-    extra_steps: int = 0
+    count: int = 0  # batches
     length: float = 1.0
-    gain: float = 0.8  # of a first warm step, as a share of its forecast
-    gap: float = 0.0  # the relative rise in loss that the usual steps leave to the probe
+    passes: float = 1.0  # rounded down when used
+    gap: float = 0.0  # the last probe's
 
-    def plan(self, fixed: int | None, indexed: bool) -> Plan:
-        """Plan a step. A `fixed` number of passes switches the probes off."""
-        if self.count < WARM_UP and self.cold and indexed and not fixed:
-            cold_length = max(TOKEN_LENGTH, FIRST_COLD_LENGTH * (2 * self.count / WARM_UP - 1))
-            return Plan(1, cold_length, self.length, probing=False)
-        # What a model learns from its first sight of the examples lasts, so it gets a second step.
-        steps = fixed or (1 + self.cold if indexed else STEPS_WITHOUT_INDEX) + self.extra_steps
-        length = min(0.5 if fixed else self.length, max(SHORTEST, 1.5 / steps))
-        probing = fixed is None and self.count % PROBE_PERIOD == PROBE_PERIOD - 1
-        return Plan(steps, FIRST_COLD_LENGTH, length, probing)
+    def plan(self, fixed: int | None) -> Plan:
+        """Plan a step. A `fixed` number of passes switches the warm-up and the probes off."""
+        if fixed:
+            return Plan(fixed, SETTINGS.cold_length, self.length, probing=False)
+        batch = self.count + 1
+        cold_length = SETTINGS.cold_length * min(1.0, batch / SETTINGS.warm_up)
+        probing = batch >= SETTINGS.warm_up and batch % SETTINGS.probe_period == 0
+        return Plan(int(self.passes), cold_length, self.length, probing)
 
     def advance(self, findings: Sequence[float]) -> None:
-        """Count a step, given its share of warm starts and then its probe, if it had one."""
+        """Count a step, and apply the rules if it had a probe."""
         self.count += 1
-        self.cold = findings[0] <= 0.5 if findings else self.cold
-        if len(findings) <= 1:
+        if not findings:
             return
-        gain, forecast, missed, loss = findings[1:]
-        if forecast > 0 and not self.cold:
-            # A small dataset comes round during the warm-up, and any step climbs from a token one.
-            if self.count > WARM_UP:
-                self.gain += 0.4 * (max(0.0, min(1.2, gain / forecast)) - self.gain)
-            error = max(-0.5, min(0.5, gain / forecast - WANTED_GAIN))
-            self.length = max(SHORTEST, min(1.0, self.length * math.exp(error)))
-        self.gap += 0.5 * ((min(1.0, max(0.0, missed / loss)) if loss > 0 else 0.0) - self.gap)
-        climbing = not self.cold and self.gain > (
-            LEVELLED_OFF if self.extra_steps else STILL_CLIMBING
-        )
-        if climbing and not self.extra_steps:
-            self.extra_steps = 2
-        elif self.gap > BEHIND and self.extra_steps < MOST_STEPS - 1:
-            self.extra_steps, self.gap = self.extra_steps + 1, (BEHIND + AHEAD) / 2
-        elif self.gap < AHEAD and self.extra_steps and not climbing:
-            self.extra_steps, self.gap = self.extra_steps - 1, (BEHIND + AHEAD) / 2
+        warm_share, gain, forecast, missed, loss = findings
+        if forecast > 0:
+            change = math.exp(warm_share * _clipped(gain / forecast - 0.5, -1, 1))
+            self.length = _clipped(self.length * change, SETTINGS.shortest, 1.0)
+        self.gap = max(0.0, missed / loss) if loss > 0 else 0.0
+        rise = min(1.0, self.gap / SETTINGS.gap - 1)
+        self.passes = _clipped(self.passes + rise, 1.0, SETTINGS.most_passes)
+
+
+def _clipped(value: float, low: float, high: float) -> float:
+    return max(low, min(high, value))

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._adversary.joint import JointRegion
 from ..._adversary.region import Region
 from ..._tensors import divide, example_dot, example_norm, per_example
+from .effort import Plan
 
 MOMENTUM = 0.5
 PENALIZED_STEPS = 5
@@ -18,19 +19,25 @@ PENALIZED_STEPS = 5
 class SteepestAscent:
     """For a loss that only the ball holds back: steps of a set length in the ball's own norm."""
 
-    def __init__(self, region: Region, is_warm: Tensor, with_momentum: bool) -> None:
-        self.region, self.is_warm, self.with_momentum = region, is_warm, with_momentum
+    def __init__(self, region: Region, is_warm: Tensor | None, plan: Plan) -> None:
+        self.region, self.is_warm, self.plan = region, is_warm, plan
+        self.taken = 0
         self.velocity: Tensor | None = None
 
-    def advance(self, delta: Tensor, gradient: Tensor, cold: float, warm: float) -> Tensor:
-        """Return the next perturbation: `warm` radii on for a warm start, else `cold`."""
-        if self.with_momentum:
+    def advance(self, delta: Tensor, gradient: Tensor) -> Tensor:
+        """Return the next perturbation."""
+        plan, self.taken = self.plan, self.taken + 1
+        if plan.passes > 1:
             gradient = gradient * divide(1.0, example_norm(gradient, 1))
             if self.velocity is not None:
                 gradient = gradient.add_(self.velocity, alpha=MOMENTUM)
             self.velocity = gradient
-        length = torch.where(self.is_warm, warm, cold).to(delta.dtype)
-        return self.region.stepped(delta, gradient, length)
+        if self.taken > 1:
+            return self.region.stepped(delta, gradient, plan.later_length)
+        if self.is_warm is None:
+            return self.region.stepped(delta, gradient, plan.cold_length)
+        length = torch.where(self.is_warm, plan.warm_length, plan.cold_length).to(delta.dtype)
+        return self.region.stepped(delta, gradient, length, self.is_warm)
 
 
 class PenalizedAscent:

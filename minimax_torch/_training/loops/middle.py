@@ -12,6 +12,7 @@ from ...prox import Operator
 
 # Steps spent on one proximal subproblem before the anchor moves to the current x.
 ANCHOR_PERIOD = 20
+DEFAULT_WEIGHT = 0.004
 
 
 @dataclass
@@ -34,26 +35,25 @@ class ProximalPoint:
     base optimizer, and it damps the cycles that descent against an ascending player falls into.
     """
 
-    weight: float
     age: int = 0
     # anchor - x, by position. Unlike the anchor, it stays right if the user overwrites x.
     offsets: dict[int, Tensor] = field(default_factory=dict)
 
     def step(
-        self, parameters: Sequence[Parameter], base_step: Callable[[], object], anchored: bool
+        self, parameters: Sequence[Parameter], base_step: Callable[[], object], weight: float
     ) -> None:
         """Take one step of the base optimizer on the subproblem, then apply p's operator."""
         moving = [p for p in parameters if isinstance(p.lr, Tensor) or p.lr > 0]
         subgradients = [(p, p.prox, _add_subgradient(p, p.prox)) for p in moving if p.prox]
-        if anchored and self.weight and moving:
-            self._anchored_step(moving, base_step)
+        if weight and moving:
+            self._anchored_step(moving, base_step, weight)
         else:
             base_step()
         for parameter, prox, shift in subgradients:
             parameter.tensor.copy_(prox(parameter.tensor + shift, parameter.lr))
 
     def _anchored_step(
-        self, parameters: Sequence[Parameter], base_step: Callable[[], object]
+        self, parameters: Sequence[Parameter], base_step: Callable[[], object], weight: float
     ) -> None:
         for parameter in parameters:
             if parameter.position not in self.offsets:
@@ -63,7 +63,7 @@ class ProximalPoint:
         torch._foreach_add_(anchor, x)
         try:
             base_step()
-            torch._foreach_lerp_(x, anchor, self.weight)
+            torch._foreach_lerp_(x, anchor, weight)
         finally:
             torch._foreach_sub_(anchor, x)
         self.age = (self.age + 1) % ANCHOR_PERIOD
