@@ -10,3 +10,6 @@ model:
 attack:
   norm: linf
   eps: 0.1
+optimizer:
+  base: muon
+  lr: 2e-2

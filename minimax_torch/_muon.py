@@ -120,11 +120,12 @@ def orthogonalized(matrix: Tensor) -> Tensor:
     a, b, c = COEFFICIENTS
     gram = matrix @ matrix.mT
     square_norm = gram.diagonal().sum().clamp(min=1e-30)
-    gram, product = gram / square_norm, None
+    gram = gram / square_norm
+    product = square_norm.rsqrt()
     for done in range(1, ROUNDS + 1):
         factor = torch.addmm(gram, gram, gram, beta=b, alpha=c)
         factor.diagonal().add_(a)
-        product = factor * square_norm.rsqrt() if product is None else factor @ product
+        product = factor * product if done == 1 else factor @ product
         if done < ROUNDS:
             gram = factor @ gram @ factor
     return product @ matrix

@@ -2,6 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from rigs import assert_same, blobs, network
+from sklearn.metrics import recall_score
 from torch import nn
 
 from minimax_torch import FALOptimizer, Perturbation, formulations
@@ -97,3 +98,39 @@ def test_trades_and_mart_follow_their_papers(ours, trained, attacked):
     climbed = (seen[1] - start) * uphill.sign()
     assert climbed.min() > -1e-12
     assert climbed.mean() > 0.01
+
+
+@pytest.mark.parametrize("classes", [1, 3])
+@pytest.mark.parametrize("clean", [None, torch.neg])
+def test_rates_match_scikit_learns_and_their_gradients_point_the_right_way(classes, clean):
+    logits = torch.randn(200, classes, requires_grad=True)
+    labels, groups = torch.randint(max(classes, 2), (200,)), torch.randint(2, (200,))
+    _, outputs = formulations.robust_loss(torch.clone, None, logits, labels)
+    judged = (logits if clean is None else -logits).detach()
+    said, truth = judged[:, 0] > 0 if classes == 1 else judged.argmax(1) == 1, labels == 1
+    recall, own = recall_score(truth, said), groups == 1
+    by_group = {"groups": lambda _: groups, "count": 3, "clean": clean}
+    for bound, expected, count in (
+        (formulations.recall_bound(0.9, clean=clean), 0.9 - recall, truth.sum()),
+        (
+            formulations.false_positive_bound(0.1, clean=clean),
+            0.9 - recall_score(~truth, ~said),
+            (~truth).sum(),
+        ),
+        (
+            formulations.parity_bound(0.1, **by_group),
+            said[own].sum() / own.sum() - said.sum() / 200 - 0.1,
+            own.sum(),
+        ),
+        (
+            formulations.equal_opportunity_bound(0.1, **by_group),
+            recall_score(truth[own], said[own]) - recall - 0.1,
+            (own & truth).sum(),
+        ),
+    ):
+        value, counts = bound(outputs)
+        value, counts = (value[0, 1], counts[1]) if value.ndim else (value, counts)
+        assert (value.item(), counts) == (pytest.approx(float(expected), abs=1e-6), count)
+        stepped = logits - 300 * torch.autograd.grad(value, logits, retain_graph=True)[0]
+        after = bound(formulations.robust_loss(torch.clone, None, stepped, labels)[1])[0]
+        assert (after[0, 1] if after.ndim else after) < value

@@ -104,6 +104,12 @@ RECIPES = {
     "no_class_left_behind": lambda v: (
         v["optimizer"].metrics["violation/class_loss"] < 0.1 * v["BOUND"]
     ),
+    "fair_and_robust": lambda v: (
+        v["gaps"][False] > 0.12
+        and v["gaps"][True] < v["GAP"] + 0.02
+        and v["result"].robust_accuracy > 0.65
+    ),
+    "domain_rules": lambda v: v["obeyed"] >= 0.99 and v["scores"][True] > v["scores"][False] + 0.03,
     "wasserstein": lambda v: abs(v["spent"] / v["BUDGET"] - 1) < 0.05,
     "perceptual": lambda v: v["within"] >= 0.95,
     "class_weights": lambda v: (

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._tensors import divide
 from .region import Region
 
 
@@ -41,6 +42,21 @@ class JointRegion:
     def upper(self) -> Tensor:
         """The greatest value of each entry."""
         return self.each(lambda region: region.upper)
+
+    @cached_property
+    def metric(self) -> Tensor:
+        """Each entry's squared eps, as a share of the example's largest. Zero cannot move."""
+        eps = self.each(lambda region: torch.zeros_like(region.inputs) + region.eps)
+        return divide(eps, eps.amax(1, keepdim=True)).square_()
+
+    @cached_property
+    def magnitude(self) -> Tensor:
+        """The size of each example's entries, or 1 if that is more: the scale of their rounding."""
+        return self.each(lambda region: region.inputs).abs().amax(1, keepdim=True).clamp_(min=1)
+
+    def shrink(self, point: Tensor) -> Tensor:
+        """Map into the product cheaply."""
+        return self.each(lambda region, part: region.shrink(part), point)
 
     def retract(self, point: Tensor) -> Tensor:
         """Map to the nearest point of the product, or to one close to that."""

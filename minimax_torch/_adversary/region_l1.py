@@ -41,7 +41,9 @@ class L1Region(Region):
         shrunk = size - threshold.view(-1, *[1] * (delta.ndim - 1)) * self.inverse
         return self.shrink(shrunk.clamp(min=0) * delta.sign())  # which takes up rounding
 
-    def stepped(self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None) -> Tensor:
+    def stepped(
+        self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None
+    ) -> Tensor:
         """Move towards the region's best corner, which spends the radius on the steepest entries.
 
         This is a Frank-Wolfe step, so it needs no projection.

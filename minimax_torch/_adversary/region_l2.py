@@ -28,7 +28,9 @@ class L2Region(Region):
         delta = delta / example_norm(delta * self.inverse).clamp_(min=1)
         return delta.clamp(self.lower, self.upper)
 
-    def stepped(self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None) -> Tensor:
+    def stepped(
+        self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None
+    ) -> Tensor:
         scaled = gradient * self.eps
         scaled = scaled * divide(1.0, example_norm(scaled, torch.inf))  # squares could underflow
         return self.retract(delta + scaled * (divide(length, example_norm(scaled)) * self.eps))

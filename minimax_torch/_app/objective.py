@@ -12,12 +12,14 @@ from torch import nn
 from .. import formulations
 from .._adversary.perturbation import Perturbation
 from .._adversary.weights import WeightPerturbation
+from .._muon import Muon
 from .._optimizer.optimizer import FALOptimizer
 from .schema import Config
 
 BASES: dict[str, Any] = {
     "adam": torch.optim.Adam,
     "adamw": torch.optim.AdamW,
+    "muon": Muon,
     "sgd": functools.partial(torch.optim.SGD, momentum=0.9),
 }
 LOSSES: dict[str, Any] = {

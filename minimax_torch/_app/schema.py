@@ -53,7 +53,7 @@ class Loss:
 
 @dataclass
 class Optimizer:
-    base: str = _key("adam", choices=("adam", "adamw", "sgd"))
+    base: str = _key("adam", choices=("adam", "adamw", "sgd", "muon"))
     lr: float = _key(5e-3, above=0)
     weight_decay: float = _key(0.0, least=0)
     max_grad_norm: float | None = _key(None, above=0)

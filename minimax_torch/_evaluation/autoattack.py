@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .classifier import logits_of, under_attack
-from .pgd import is_right
-from .robustness import BATCH_SIZE
+from .feeding import BATCH_SIZE
+from .tasks import is_right
 
 
 def is_installed() -> bool:
@@ -44,7 +44,8 @@ def survivors(
         # Targeted APGD's loss needs four classes, and the square attack needs room for squares.
         attacks = ["apgd-ce", "apgd-t" if classes >= 4 else "fab-t"]
         if complete:
-            attacks += ["fab-t"] * (classes >= 4) + ["square"] * (min(images.shape[2:]) >= 4)
+            roomy = min(images.shape[2:]) >= (4 if norm == "linf" else 6)
+            attacks += ["fab-t"] * (classes >= 4) + ["square"] * roomy
         suite = AutoAttack(
             wrapped, attacks=attacks, device=device, eps=eps, norm=norm.capitalize(), seed=0,
             version="custom",

@@ -12,21 +12,30 @@ from torch import Tensor, nn
 from .._tensors import frozen, widened
 
 
-def logits_of(output: Any) -> Tensor:
-    """Find the (examples, classes) logits in a model's output. One column means two classes."""
+def tensor_of(output: Any) -> Tensor:
+    """Find the logits in a model's output, which may be a dict or a tuple."""
     if isinstance(output, Mapping):
-        output = output.get("logits", next(iter(output.values())) if len(output) == 1 else output)
+        key = next((key for key in ("logits", "out") if key in output), None)
+        output = output[key] if key else next(iter(output.values())) if len(output) == 1 else output
     elif not isinstance(output, Tensor):
         output = (
             output[0] if isinstance(output, (tuple, list)) else getattr(output, "logits", output)
         )
-    if not isinstance(output, Tensor) or output.ndim not in (1, 2):
-        kind = (
-            f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else type(output).__name__
-        )
+    if not isinstance(output, Tensor):
         raise TypeError(
-            f"The model must return logits of shape (examples, classes), or a dict with a 'logits' "
-            f"entry, but returned {kind}."
+            "The model must return logits, or a dict with a 'logits' entry, but returned "
+            f"{type(output).__name__}."
+        )
+    return output
+
+
+def logits_of(output: Any) -> Tensor:
+    """Find the (examples, classes) logits in a model's output. One column means two classes."""
+    output = tensor_of(output)
+    if output.ndim not in (1, 2):
+        raise TypeError(
+            "The model must return logits of shape (examples, classes), but returned shape "
+            f"{tuple(output.shape)}."
         )
     logits = widened(output).reshape(len(output), -1)
     return logits if logits.shape[1] > 1 else torch.cat((torch.zeros_like(logits), logits), 1)
@@ -36,10 +45,18 @@ def logits_of(output: Any) -> Tensor:
 def under_attack(model: nn.Module) -> Iterator[None]:
     """Put the model in eval mode with input gradients on, whatever the caller's modes are."""
     modes = [(module, module.training) for module in model.modules()]
+    dropouts: list[tuple[nn.RNNBase, float]] = []
     try:
         with torch.inference_mode(False), torch.enable_grad(), frozen(model.parameters()):
             model.eval()
+            for module in model.modules():
+                if isinstance(module, nn.RNNBase):
+                    # cuDNN has no backward pass in eval mode. Without dropout, the modes agree.
+                    dropouts.append((module, module.dropout))
+                    module.training, module.dropout = True, 0.0
             yield
     finally:
         for module, training in modes:
             module.training = training
+        for recurrent, dropout in dropouts:
+            recurrent.dropout = dropout

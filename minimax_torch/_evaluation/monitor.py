@@ -81,6 +81,8 @@ class TensorBoardMonitor:
             grid = grid.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
             self._writer.add_image("examples/clean_above_adversarial", grid, step)
         # A constant prediction is perfectly robust, so only a fall from well above it counts.
+        if result.robust.dtype != torch.bool:
+            return
         trivial = int(result.labels.bincount().max()) / len(result.labels)
         if self._best >= trivial + 0.1 and result.robust_accuracy < 0.6 * self._best:
             warnings.warn(

@@ -1,73 +1,100 @@
-"""The evaluation attack: projected gradient ascent with a decaying step and restarts."""
+"""The evaluation attack: projected ascent that keeps each example's worst allowed point."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._adversary.threat import Threat
-from .classifier import logits_of
+from .._tensors import per_example
+from .feeding import Fed
+from .tasks import Task
+from .walks import FreeWalk, RuledWalk, Rules
+
+# Broken examples are dropped this often, and only in quarters of the batch. In between, nothing
+# waits for the device, and a model meets few different shapes.
+REGROUP_EVERY, PARTS = 10, 4
 
 
-def rivals(logits: Tensor, labels: Tensor, restart: int) -> Tensor | None:
-    """Return the class that each example is pushed towards in a restart; None in the first.
+@dataclass
+class Worst:
+    """Each example's lowest score so far, and the allowed point that has it."""
 
-    The first restart ascends the cross-entropy. Later ones ascend the lead of the best, second
-    best, ... wrong class, which does not saturate when the logits are large.
-    """
-    if restart == 0:
-        return None
-    wrong = logits.scatter(1, labels[:, None], -math.inf)
-    return wrong.topk(1 + (restart - 1) % (logits.shape[1] - 1)).indices[:, -1]
+    score: Tensor  # infinite until an allowed point is found
+    point: Tensor
+    had_gradient: Tensor
 
 
-def is_right(logits: Tensor, labels: Tensor) -> Tensor:
-    """Say which predictions are right. One with a NaN is not."""
-    return (logits.argmax(1) == labels) & ~logits.isnan().any(1)
+@dataclass
+class PGD:
+    """The settings of one evaluation."""
 
+    task: Task
+    threat: Threat
+    rules: Rules
+    steps: int
+    restarts: int
+    generator: torch.Generator
 
-def run(
-    model: nn.Module,
-    threat: Threat,
-    inputs: Tensor,
-    labels: Tensor,
-    targets: Tensor | None,
-    steps: int,
-    generator: torch.Generator,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Attack once. Return who survived, the last inputs tried, and who never had a gradient."""
-    batch = threat.batch(inputs)
-    noise = 2 * torch.rand(inputs.shape, generator=generator, device="cpu").to(batch.inputs) - 1
-    batch.delta = batch.region.retract(noise * batch.region.eps)
-    alive = torch.arange(len(inputs), device=inputs.device)
-    last, flat = inputs.clone(), torch.ones_like(labels, dtype=torch.bool)
-    for step in range(steps + 1):
-        batch.leaf = None
-        perturbed = batch.perturbed(inputs[alive], differentiable=True)
-        logits = logits_of(model(perturbed.clone()))
-        right = is_right(logits, labels[alive])
-        last[alive] = perturbed.detach()
-        flat[alive[~right]] = False
-        if step == steps or not right.any():
-            alive = alive[right]
-            break
-        losses = F.cross_entropy(logits, labels[alive], reduction="none")
-        if targets is not None:  # the difference of two cross-entropies is that of two logits
-            losses = losses - F.cross_entropy(logits, targets[alive], reduction="none")
-        gradient = _gradient(losses, perturbed).to(batch.delta)
-        flat[alive] &= ~gradient.reshape(len(alive), -1).any(1)
-        length = max(0.5, min(2.0, 4 / steps)) * (1 + math.cos(math.pi * step / steps)) / 2
-        delta = batch.region.stepped(batch.delta, gradient, length)
-        if not right.all():  # a broken example needs no more passes
-            alive, delta = alive[right], delta[right]
-            batch = threat.batch(inputs[alive])
-        batch.delta = delta
-    survived = torch.zeros_like(flat)
-    survived[alive] = True
-    return survived, last, flat
+    def attack(self, fed: Fed, clean: object, clean_score: Tensor) -> Worst:
+        """Run every restart on one batch, given the model's clean output and its score."""
+        allowed = self._walk(fed).allowed
+        score = torch.where(allowed, clean_score, math.inf)
+        worst = Worst(score, fed.inputs.clone(), torch.full_like(allowed, self.threat.idle))
+        for restart in range(0 if self.threat.idle else self.restarts):
+            noise = torch.rand(fed.inputs.shape, generator=self.generator, device="cpu")
+            noise = (2 * noise - 1).to(fed.inputs.device)
+            self._restart(fed, self.task.aim(clean, fed.targets, restart), noise, worst)
+        return worst
+
+    def _walk(self, fed: Fed) -> FreeWalk:
+        batch = self.threat.batch(fed.inputs, None, fed.mask)
+        if self.rules:
+            return RuledWalk(batch, self.steps, fed.inputs, self.rules)
+        return FreeWalk(batch, self.steps)
+
+    def _restart(self, whole: Fed, aim: Tensor | None, noise: Tensor, worst: Worst) -> None:
+        rows, walk = torch.arange(len(noise), device=noise.device), None
+        for step in range(self.steps + 1):
+            if step % REGROUP_EVERY == 0 and (walk is None or step < self.steps):
+                open_cases = worst.score[rows] > self.task.floor
+                part = math.ceil(len(noise) / PARTS)
+                size = min(len(rows), part * math.ceil(int(open_cases.sum()) / part))
+                if size == 0:
+                    return
+                if walk is None or size < len(rows):
+                    kept = open_cases.float().argsort(descending=True, stable=True)[:size]
+                    rows, fed, before = rows[kept], whole[rows[kept]], walk
+                    walk = self._walk(fed)
+                    eps = walk.batch.region.eps
+                    walk.start(
+                        before.batch.delta[kept]
+                        if before
+                        else noise[rows].to(walk.batch.inputs) * eps
+                    )
+            assert walk is not None
+            walk.batch.leaf = None
+            perturbed = walk.batch.perturbed(fed.inputs, differentiable=step < self.steps)
+            read = self.task.read(fed(perturbed))
+            self._note(worst, rows, self.task.score(read, fed.targets).detach(), perturbed, walk)
+            if step < self.steps:
+                losses = self.task.loss(read, fed.targets, None if aim is None else aim[rows])
+                gradient = _gradient(losses, perturbed).to(walk.batch.delta)
+                worst.had_gradient[rows] |= gradient.reshape(len(rows), -1).any(1)
+                walk.advance(gradient, losses.detach(), step)
+
+    def _note(
+        self, worst: Worst, rows: Tensor, score: Tensor, perturbed: Tensor, walk: FreeWalk
+    ) -> None:
+        # Among equal scores a later point is the stronger, until the example is broken.
+        known = worst.score[rows]
+        worse = walk.allowed & (score <= known) & (known > self.task.floor)
+        worst.score[rows] = torch.where(worse, score.to(known.dtype), known)
+        point = torch.where(per_example(worse, perturbed), perturbed.detach(), worst.point[rows])
+        worst.point[rows] = point
 
 
 def _gradient(losses: Tensor, perturbed: Tensor) -> Tensor:

@@ -2,37 +2,47 @@
 
 from __future__ import annotations
 
-import itertools
+import dataclasses
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from .. import _checks
 from .._adversary.base import adversary_of
 from .._adversary.perturbation import Perturbation
-from . import pgd
-from .classifier import logits_of, under_attack
-
-BATCH_SIZE = 250
-KEPT_EXAMPLES = 8
+from .._adversary.threat import checked_mask
+from . import tasks
+from .classifier import under_attack
+from .feeding import Fed, Feeder
+from .pgd import PGD
+from .tally import Tally
+from .walks import Rule, Rules
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What `evaluate` measured. Tensors are on the CPU.
+    """What `evaluate` measured. Tensors are on the CPU, and have a row for each example.
 
     Attributes:
-        clean_accuracy: The fraction of examples classified rightly.
-        robust_accuracy: The fraction that is also right at every iterate of every restart.
-        labels: Each example's label.
-        clean: Whether each example is classified rightly.
-        robust: Whether each example survived.
+        clean_accuracy: The mean of `clean`.
+        robust_accuracy: The mean of `robust`.
+        labels: Each example's label or targets. Empty if their shape differs between batches.
+        clean: Whether each example is classified rightly. With many labels each, the share that
+            are right; with a `score`, that score.
+        robust: The same at the example's worst point, the clean input included.
         examples: The first few inputs, and the same inputs under attack.
+        adversarial: With ``keep=True``, each example's worst point. Inputs that differ in shape
+            between batches are padded with zeros.
+
+    Example:
+        >>> data = torch.tensor([[2.0, 0.0], [0.0, 0.1]]), torch.tensor([0, 1])
+        >>> evaluate(nn.Identity(), data, Perturbation("linf", 0.1)).robust
+        tensor([ True, False])
     """
 
     clean_accuracy: float
@@ -41,82 +51,88 @@ class Evaluation:
     clean: Tensor = field(repr=False)
     robust: Tensor = field(repr=False)
     examples: tuple[Tensor, Tensor] = field(repr=False)
+    adversarial: Tensor | None = field(default=None, repr=False)
 
     @property
     def robust_by_class(self) -> dict[int, float]:
         """The robust accuracy of each class that occurs."""
+        if self.labels.shape != self.robust.shape or self.labels.is_floating_point():
+            raise ValueError("robust_by_class needs one class label for each example.")
         return by_class(self.robust, self.labels)
 
 
 def evaluate(
     model: nn.Module,
-    data: tuple[Tensor, Tensor] | Dataset | Iterable[Any],
+    data: tuple[Tensor, ...] | Mapping[str, Tensor] | Dataset | Iterable[Any],
     attack: Perturbation,
     *,
     steps: int = 40,
     restarts: int = 2,
     seed: int = 0,
+    mask: Tensor | Callable[[Tensor], Tensor] | None = None,
+    constraint: Rule | None = None,
+    equality: Rule | None = None,
+    loss: tasks.PerExample | None = None,
+    score: tasks.PerExample | None = None,
+    keep: bool = False,
 ) -> Evaluation:
-    """Measure a classifier's accuracy under a multi-step, multi-restart PGD attack.
+    """Measure a model under a multi-step, multi-restart PGD attack.
 
     The model runs in eval mode and is left as it was. The result is an upper bound on true robust
-    accuracy: a stronger attack may find more.
+    accuracy: a stronger attack may find more. Classification, a single logit or sigmoid,
+    multi-label and segmentation are told apart by shape; anything else needs `loss` and `score`.
 
     Args:
         model: Returns logits, or a dict with a ``"logits"`` entry.
-        data: ``(inputs, labels)``, or a dataset or loader whose items begin with those two.
+        data: ``(inputs, labels, further inputs ...)`` or a dict of tensors; or a dataset or
+            loader of such items. Further inputs go to the model unchanged.
         attack: Gives the norm, eps and bounds. Its stored perturbations are not used.
         steps: Steps in each restart.
         restarts: Attacks from fresh random starts, on different losses.
         seed: Seeds those starts.
+        mask: Entries where it is false do not move. It broadcasts against all inputs together, or
+            is a function of a batch of them.
+        constraint: ``fn(inputs, perturbed)`` gives a row for each example, wanted ``<= 0``. The
+            attack keeps to it, and only points that obey it up to rounding count.
+        equality: The same, wanted ``== 0``.
+        loss: ``fn(output, targets)`` gives a row for each example, which the attack raises.
+        score: The same for what is reported; higher is better. Each defaults to minus the other.
+        keep: Returns every example's worst point, in ``result.adversarial``.
+
+    Example:
+        >>> model, inputs = nn.Linear(4, 1), torch.rand(16, 4)
+        >>> data, attack = (inputs, model(inputs).detach()), Perturbation("linf", 0.1)
+        >>> result = evaluate(model, data, attack, loss=nn.L1Loss(reduction="none"))
+        >>> result.robust_accuracy < result.clean_accuracy
+        True
     """
-    steps, restarts = _checks.count("steps", steps), _checks.count("restarts", restarts)
-    threat = adversary_of(attack).threat
-    generator = torch.Generator("cpu").manual_seed(seed)
-    examples: list[tuple[Tensor, Tensor]] = []
-    rows, probabilities = [], True
+    if not isinstance(attack, Perturbation):
+        raise TypeError(f"attack must be one Perturbation, got {type(attack).__name__}.")
+    settings = (
+        adversary_of(attack).threat, Rules(constraint, equality), _checks.count("steps", steps),
+        _checks.count("restarts", restarts), torch.Generator("cpu").manual_seed(seed),
+    )  # fmt: skip
+    tally, pgd = Tally(keep), None
     with under_attack(model):
-        for inputs, labels in _batches(model, data):
-            batch = threat.batch(inputs)
-            if batch.overshoot() > 0:
-                raise batch.bounds_error()
-            logits = logits_of(model(inputs.clone())).detach()
-            if (
-                labels.shape != logits.shape[:1]
-                or labels.min() < 0
-                or labels.max() >= logits.shape[1]
-            ):
-                raise ValueError(
-                    f"Each example needs one label from 0 to {logits.shape[1] - 1}; got shape "
-                    f"{tuple(labels.shape)} and values {labels.min()} to {labels.max()}."
-                )
-            probabilities &= bool((logits >= 0).all() and ((logits.sum(1) - 1).abs() < 1e-2).all())
-            clean = pgd.is_right(logits, labels)
-            robust, flat, perturbed = clean.clone(), clean & (not threat.idle), inputs.clone()
-            for restart in range(0 if threat.idle else restarts):
-                alive = robust.nonzero()[:, 0]
-                if len(alive):
-                    targets = pgd.rivals(logits[alive], labels[alive], restart)
-                    found = pgd.run(
-                        model, threat, inputs[alive], labels[alive], targets, steps, generator
-                    )
-                    robust[alive], perturbed[alive] = found[:2]
-                    flat[alive] &= found[2]
-            rows.append([t.cpu() for t in (labels, logits.argmax(1), clean, robust, flat)])
-            if sum(len(shown) for shown, _ in examples) < KEPT_EXAMPLES:
-                examples.append((inputs.cpu(), perturbed.cpu()))
-    if not rows:
+        for fed in Feeder(model).batches(data):
+            if mask is not None:
+                fed = dataclasses.replace(fed, mask=_mask_for(fed, mask, tally.count))
+            pgd = pgd or PGD(_task(fed, loss, score), *settings)
+            tally.add(fed, pgd)
+    if pgd is None:
         raise ValueError("There are no examples to evaluate.")
-    labels, predictions, clean, robust, flat = map(torch.cat, zip(*rows, strict=True))
-    _warn_if_misleading(labels, predictions, int(flat.sum()), probabilities)
-    alike = [pair for pair in examples if pair[0].shape[1:] == examples[0][0].shape[1:]]
-    shown, attacked = (torch.cat(side)[:KEPT_EXAMPLES] for side in zip(*alike, strict=True))
-    return Evaluation(fraction(clean), fraction(robust), labels, clean, robust, (shown, attacked))
+    for message in tally.doubts(pgd.task):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    clean, robust = tally.scores(pgd.task)
+    return Evaluation(
+        fraction(clean), fraction(robust), tally.labels(), clean, robust, tally.examples(),
+        tally.adversarial(),
+    )  # fmt: skip
 
 
 def fraction(flags: Tensor) -> float:
-    """Return the share of true entries."""
-    return int(flags.sum()) / len(flags)
+    """Return the share of true entries, or the mean of scores."""
+    return float(flags.double().sum()) / len(flags)
 
 
 def by_class(flags: Tensor, labels: Tensor) -> dict[int, float]:
@@ -124,42 +140,19 @@ def by_class(flags: Tensor, labels: Tensor) -> dict[int, float]:
     return {label: fraction(flags[labels == label]) for label in labels.unique().tolist()}
 
 
-def _batches(model: nn.Module, data: Any) -> Iterator[tuple[Tensor, Tensor]]:
-    if isinstance(data, (tuple, list)) and len(data) >= 2 and isinstance(data[0], Tensor):
-        if len(data[0]) != len(data[1]):
-            raise ValueError(f"There are {len(data[0])} inputs but {len(data[1])} labels.")
-        data = zip(data[0].split(BATCH_SIZE), data[1].split(BATCH_SIZE), strict=True)
-    elif isinstance(data, Dataset):
-        data = DataLoader(data, BATCH_SIZE, generator=torch.Generator("cpu"))
-    like = next(itertools.chain(model.parameters(), model.buffers()), None)
-    for inputs, labels, *_ in data:
-        if not inputs.is_floating_point():
-            raise TypeError(
-                f"Inputs must be floating-point, got {inputs.dtype}. Divide images by 255."
-            )
-        device = inputs.device if like is None else like.device
-        if len(inputs):  # the copies make tensors from inference mode fit for autograd
-            yield inputs.detach().to(device, copy=True), labels.to(device, torch.long, copy=True)
+def _task(fed: Fed, loss: Any, score: Any) -> tasks.Task:
+    if loss is None and score is None:
+        first = fed.inputs.clone().requires_grad_()
+        return tasks.recognize(fed(first), fed.targets)
+    return tasks.OwnTask(
+        loss or (lambda *pair: -score(*pair)), score or (lambda *pair: -loss(*pair))
+    )
 
 
-def _warn_if_misleading(
-    labels: Tensor, predictions: Tensor, flat: int, probabilities: bool
-) -> None:
-    messages = []
-    if probabilities:
-        messages.append(
-            "The model seems to return probabilities, which weakens the attack and overstates "
-            "robustness. Remove the final softmax and return logits."
-        )
-    if flat:
-        messages.append(
-            f"The input gradient is zero for {flat} of {len(labels)} examples, so the attack "
-            "cannot move and robustness may be overstated. Remove rounding, detach or saturation."
-        )
-    if len(labels) >= 10 and len(predictions.unique()) == 1 < len(labels.unique()):
-        messages.append(
-            f"The model has collapsed: it predicts class {int(predictions[0])} for every example. "
-            "Lower lr or eps, or ramp eps up."
-        )
-    for message in messages:
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+def _mask_for(fed: Fed, mask: Any, done: int) -> Tensor:
+    if callable(mask):
+        mask = mask(fed.inputs)
+    elif getattr(mask, "ndim", 0) == fed.inputs.ndim and len(mask) > 1:
+        mask = mask[done : done + len(fed.inputs)]
+    mask = checked_mask(mask, fed.inputs)
+    return mask if fed.mask is None else mask & fed.mask

@@ -37,10 +37,12 @@ def call(closure: Closure, leaves: Callable[[], Sequence[Tensor]]) -> Call:
     return Call(loss if loss is None or loss.ndim == 0 else loss.reshape(()), outputs, ran_backward)
 
 
-def unused_adversary_error() -> ValueError:
-    """Describe a loss that the adversary cannot change."""
-    return ValueError(
-        "The loss has no gradient with respect to the adversary. Use the adversary inside the "
-        "closure, as in `model(attack(inputs, index))`, and return the loss with its graph. To "
-        "train without an attack for a while, set `attack.eps = 0`."
-    )
+class UnusedAdversaryError(ValueError):
+    """The adversary cannot change the loss."""
+
+    def __str__(self) -> str:
+        return (
+            "The loss has no gradient with respect to the adversary. Use the adversary inside the "
+            "closure, as in `model(attack(inputs, index))`, and return the loss with its graph. To "
+            "train without an attack for a while, set `attack.eps = 0`."
+        )

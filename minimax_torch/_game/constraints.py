@@ -46,14 +46,7 @@ class Constraint:
         """The present estimate of the multipliers."""
         if isinstance(self.dual, ExampleMultipliers):
             return self.dual.table[: self.dual.rows].clone()
-        return None if self.dual is None else self.dual.weight()
-
-    @property
-    def violation(self) -> Tensor | None:
-        """The worst entry's smoothed violation, or the mean one for a per-example constraint."""
-        if isinstance(self.dual, SharedMultipliers):
-            return self.dual.average.clamp(min=self.floor).abs().amax()
-        return None if self.dual is None else self.dual.violation
+        return None if self.dual is None else self.dual.latest
 
     def __call__(self, outputs: Any) -> tuple[Tensor, Tensor | None]:
         """Return the value and, if the callable gives them, the examples counted in each entry."""
@@ -109,7 +102,7 @@ class Constraint:
         """Return the dual state that begins with this value."""
         if self.per_example:
             return ExampleMultipliers.start(value, self.floor, self.penalty)
-        return SharedMultipliers.start(value, self.floor, self.penalty, not self.on_adversary)
+        return SharedMultipliers.start(value, self.floor)
 
     def no_gradient_error(self) -> ValueError:
         """Describe a value that the player it binds cannot change."""

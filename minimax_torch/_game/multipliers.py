@@ -1,9 +1,4 @@
-"""The outer loop on minibatches: Algorithm 2's multiplier and penalty updates.
-
-Both players feel a constraint through the augmented Lagrangian's weight [multiplier + penalty *
-value]_+. Read as a controller, the penalty is its proportional gain and the multiplier its
-integral term (Sohrabi et al., ICML 2024).
-"""
+"""A constraint's dual state. `step` moves it by the rules in `_training/loops/outer.py`."""
 
 from __future__ import annotations
 
@@ -12,28 +7,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import divide, grown
+from .._tensors import grown
 
-# The multiplier moves this fraction of the way to the weight in a noise-free step.
-RATE = 1 / 20
-# A constraint that is all noise is averaged over this many steps, and its multiplier moves as many
-# times more slowly.
-SMOOTHING = 30
-# While a violation fades by itself, the multiplier keeps this share of its rate.
-LEAST_RATE = 0.15
-# In that move, the weight counts as at most this many multipliers away.
-MOST_RISE = 2.0
-# Steps between looks at the noise, the trend and the penalty.
-REVIEW_PERIOD = 10
-PENALTY_GROWTH = 1.4
-# The penalty stops growing once one standard deviation of batch noise is worth this many
-# multipliers.
-NOISE_LIMIT = 5.0
-# Under noise, that stiff penalty pulls with at most this many multipliers: firm near the bound, and
-# mild while the model is still far from it.
-MOST_PULL = 3.0
-# The penalty stays within this factor of its first value, and bounds the multiplier with it.
+# Multipliers stay within this factor of their natural size: Algorithm 2's safeguard.
 SAFEGUARD = 1e7
+# A violation below this share of the constraint's largest value counts as rounding.
+ROUNDING = 1e-4
+
+
+def rounding(peak: Tensor) -> Tensor:
+    """Return the size of a value that is zero up to rounding, also in a sum of numbers near 1."""
+    return ROUNDING * peak + 8 * torch.finfo(peak.dtype).eps
 
 
 @dataclass
@@ -44,139 +28,53 @@ class SharedMultipliers:
     """
 
     floor: float  # 0 for an inequality, -inf for an equality
-    patient: bool  # x needs many steps to answer a weight; the adversary answers within one
     updates: int
-    multiplier: Tensor
-    penalty: Tensor
-    first_penalty: Tensor
+    window: list[Tensor]  # each step's values and example counts since the last review
+    multiplier: Tensor  # lambda
+    penalty: Tensor  # rho
+    latest: Tensor  # the weight in the last step that measured the entry
     average: Tensor  # the value, with batch noise smoothed away
-    gain: Tensor  # the share of a new value in that average: 1 without noise
-    last: Tensor
-    last_change: Tensor
-    change_power: Tensor
-    noise_power: Tensor
+    # The rest changes only in reviews.
+    scale: Tensor  # the size of a value that counts as large
+    gain: Tensor  # the share of a new value in `average`
+    rate: Tensor  # the share of the way from lambda to the weight that a step goes
+    margin: Tensor  # how far inside the bound the value is steered
+    noisiness: Tensor  # 0 if the value follows a smooth path, 1 if batch noise dominates
+    variance: Tensor  # of one batch's value
+    usual_count: Tensor  # examples per step
+    seen: Tensor  # the steps that measured the entry
     reviewed: Tensor  # the average at the last review
-    history: Tensor  # the average over about the last third of the run
-    streak: Tensor  # reviews in a row with the average on one side of the bound
-    top_speed: Tensor
-    rate: Tensor
-    reach: Tensor  # the most that the penalty's pull may add to the multiplier
-    peak: Tensor
+    recent: Tensor  # the mean value over about the last tenth of the run
+    history: Tensor  # and over about the last third
+    top_speed: Tensor  # the most that the violation fell between two reviews
+    peak: Tensor  # the largest size of `average` so far
 
     @classmethod
-    def start(
-        cls, value: Tensor, floor: float, penalty: float | None, patient: bool
-    ) -> SharedMultipliers:
-        """Begin from the first measured value, with a mild penalty unless one is given."""
-        peak = value.abs()
-        first = 0.5 / peak.clamp(min=1).square() if penalty is None else 0 * value + penalty
-        zero = torch.zeros_like(value)
+    def start(cls, value: Tensor, floor: float) -> SharedMultipliers:
+        """Begin from the first measured value, which gets no weight."""
+        zero, size = torch.zeros_like(value), value.abs()
         return cls(
-            floor=floor, patient=patient, updates=0, multiplier=zero, penalty=first,
-            first_penalty=first, average=value, gain=zero + 1, last=value, last_change=zero,
-            change_power=zero, noise_power=zero, reviewed=value, history=value, top_speed=zero,
-            rate=zero, reach=zero + torch.inf, streak=zero + 2, peak=peak,
+            floor=floor, updates=0, window=[], multiplier=zero, penalty=zero, latest=zero,
+            average=value, scale=size, gain=zero + 1, rate=zero, margin=zero, noisiness=zero,
+            variance=zero, usual_count=zero, seen=zero, reviewed=value, recent=value,
+            history=value, top_speed=zero, peak=size,
         )  # fmt: skip
-
-    def resume(self, weight: Tensor) -> None:
-        """Go on from multipliers found by other means."""
-        pull = self.penalty * self.average
-        self.multiplier = weight - torch.where(weight != 0, pull, pull.clamp(min=self.floor))
-
-    def weight(self, value: Tensor | None = None) -> Tensor:
-        """Return the constraint's weight in the gradient, given this batch's value if known."""
-        average = self.average if value is None else self.average.lerp(value, self.gain)
-        pull = (self.penalty * average).clamp_(-self.reach, self.reach)
-        return pull.add_(self.multiplier).clamp_(min=self.floor)
-
-    def update(self, value: Tensor) -> None:
-        """Take in one step's value. An entry of exactly zero is an absent group, and is skipped."""
-        present = value.sign().abs_()
-        self.average = self.average.lerp(value, self.gain * present)
-        # Capping the rise keeps a bound that is out of reach for now from inflating the multiplier.
-        most = MOST_RISE * self._scale
-        pull = (self.weight() - self.multiplier).clamp_(-most, most)
-        self.multiplier = self.multiplier.addcmul(pull, self.rate * present)
-        # Successive changes of a noisy value are anticorrelated; those of a smooth path are not.
-        change = (value - self.last).mul_(present)
-        memory = present * max(0.02, 1 / (self.updates + 1))
-        self.change_power = self.change_power.lerp(change * change, memory)
-        self.noise_power = self.noise_power.lerp((change * self.last_change).neg_(), memory)
-        self.last = self.last + change
-        self.last_change = self.last_change.lerp(change, present)
-        self.updates += 1
-        if self.updates % REVIEW_PERIOD == 0:
-            self._review(present > 0)
 
     @property
     def noise(self) -> Tensor:
         """The standard deviation of one batch's value."""
-        return self.noise_power.clamp(min=0).sqrt()
+        return (self.variance * self.noisiness).sqrt()
 
-    @property
-    def error(self) -> Tensor:
-        """The standard error of `average`."""
-        return self.noise * (self.gain / 2).sqrt()
+    def resume(self, weight: Tensor) -> None:
+        """Go on from a solved problem, whose active values are too near zero to show a scale."""
+        self.multiplier = self.latest = weight
+        self.scale = self.peak = self.scale.clamp(min=1)
 
-    @property
-    def exhausted(self) -> Tensor:
-        """Whether the penalty has reached its safeguard with the constraint still violated."""
-        violated = torch.maximum(self.average, -self.average * (self.floor < 0)) > 1e-4 * self.peak
-        return (violated & (self.penalty >= 0.99 * SAFEGUARD * self.first_penalty)).any()
-
-    def _review(self, present: Tensor) -> None:
-        noisiness = divide(2 * self.noise.square(), self.change_power).clamp(0, 1)
-        noisiness = noisiness * divide(self.noise, 0.01 * self.peak).square().clamp(max=1)
-        # Entries share their batches. One that stands still among noisy ones, as the error rate of
-        # a class not yet learned does, is no more exact than they are.
-        noisiness = torch.maximum(noisiness, noisiness.mean())
-        self.gain = 1 / (1 + (SMOOTHING - 1) * noisiness)
-        self.peak = torch.maximum(self.peak, self.average.abs())
-        weight, size = self.weight(), self.average.abs()
-        speed = self.reviewed.abs() - size
-        same_side = self.average * self.reviewed > 0
-        self.top_speed = torch.maximum(self.top_speed, speed * same_side)
-
-        # Algorithm 2 updates a multiplier once the subproblem is solved. While x still closes in
-        # at full speed it is not, and what the multiplier gathered would come back as overshoot.
-        pressing = (self.average * weight > 0) & self.patient
-        closing_in = pressing & (speed > 0.3 * self.top_speed) & (speed > 1e-3 * size)
-        # A young model goes on improving by itself, about as 1 / steps. Only the share of a noisy
-        # violation that would outlast this trend is the multiplier's business.
-        self.history = self.history.lerp(self.average, min(1.0, 3 * REVIEW_PERIOD / self.updates))
-        fading = divide(2 * (self.history.abs() - size), size).clamp(0, 1 - LEAST_RATE)
-        lasting = 1 - fading * pressing * (2 * noisiness).clamp(max=1)
-        self.rate = RATE * self.gain ** (1 if self.patient else 0.5) * lasting * ~closing_in
-
-        # Stiffen when the error persists, and relax when the weight swings to and fro.
-        self.streak = (self.streak + 1) * same_side
-        resolved = size > 2 * (self.gain * self.change_power / 4).sqrt() + 1e-3 * self.peak
-        persists = (self.streak >= 3) & (speed < 0.1 * size) & resolved & (weight != 0)
-        scale = self._scale
-        jitter = self.penalty * self.noise / scale
-        if self.patient:
-            self.reach = MOST_PULL * scale * (SMOOTHING * self.gain) ** 2
-        swing = self.penalty * (self.average - self.reviewed).abs()
-        swings = ~same_side & (swing > torch.maximum(self.multiplier.abs(), 0.2 * weight.abs()))
-        swings = (swings & (self.multiplier != 0)) | (jitter > 2 * NOISE_LIMIT)
-        grow = (persists & (jitter < NOISE_LIMIT) & ~closing_in).to(size.dtype)
-        factor = PENALTY_GROWTH ** (present * (grow - swings.to(size.dtype)) * self.gain**0.2)
-        self.penalty = (self.penalty * factor).clamp(
-            self.first_penalty / SAFEGUARD, self.first_penalty * SAFEGUARD
-        )
-        limit = SAFEGUARD * self._unit
-        self.multiplier = self.multiplier.clamp(-limit, limit)
-        self.reviewed = self.average
-
-    @property
-    def _scale(self) -> Tensor:
-        """The multiplier's size, by which its moves are limited."""
-        return torch.maximum(self.multiplier.abs(), self._unit)
-
-    @property
-    def _unit(self) -> Tensor:
-        """A small weight, on the scale of the first ones."""
-        return 0.2 * self.first_penalty * self.peak.clamp(min=1)
+    def weight(self, value: Tensor) -> Tensor:
+        """Return [lambda + rho * value]_+, the constraint's weight in the gradient."""
+        excess = self.average.lerp(value, self.gain).add_(self.margin)
+        excess = excess.clamp_(-self.scale, self.scale)
+        return self.multiplier.addcmul(self.penalty, excess).clamp_(min=self.floor)
 
 
 @dataclass
@@ -188,7 +86,8 @@ class ExampleMultipliers:
     rows: int
     penalty: Tensor
     average: Tensor  # the mean value per entry over recent batches
-    violation: Tensor  # and the mean violation
+    violation: Tensor  # the mean violation
+    violating: Tensor  # and the share of examples with a violation beyond rounding
     peak: Tensor
 
     @classmethod
@@ -196,7 +95,7 @@ class ExampleMultipliers:
         """Begin with every multiplier at zero."""
         one = value.new_ones(())
         table = value.new_zeros((1, *value.shape[1:]))
-        return cls(floor, table, 0, one * (penalty or 1.0), one * 0, one * 0, one * 0)
+        return cls(floor, table, 0, one * (penalty or 1.0), one * 0, one * 0, one * 0, one * 0)
 
     def lookup(self, index: Tensor) -> Tensor:
         """Return the examples' multipliers: zero for those not met before."""
@@ -210,11 +109,13 @@ class ExampleMultipliers:
 
     def update(self, value: Tensor, weight: Tensor, index: Tensor | None, rows: int) -> None:
         """Make the weights the examples' multipliers. `rows` must exceed every index."""
-        missed = value.clamp(min=self.floor).abs().mean()
+        missed = value.clamp(min=self.floor).abs().reshape(len(value), -1)
         memory = torch.where(self.peak > 0, 0.05, 1.0).to(value.dtype)
         self.average = self.average.lerp(value.mean(), memory)
-        self.violation = self.violation.lerp(missed, memory)
+        self.violation = self.violation.lerp(missed.mean(), memory)
         self.peak = torch.maximum(self.peak, value.abs().amax())
+        violating = (missed.amax(1) > rounding(self.peak)).mean(dtype=value.dtype)
+        self.violating = self.violating.lerp(violating, memory)
         if index is None:
             self.table, self.rows = weight, len(weight)
             return

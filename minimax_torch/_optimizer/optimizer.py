@@ -17,7 +17,6 @@ from .._game.constraints import Constraint
 from .._game.game import Game
 from .._solving import solve
 from .._solving.paper.constants import Constants
-from .._training.loops.middle import ProximalPoint
 from .._training.step import Stepper
 from . import arguments, reports, state
 
@@ -139,6 +138,7 @@ class FALOptimizer(torch.optim.Optimizer):
         fn: Callable[..., Any],
         *,
         name: str | None = None,
+        equality: bool = False,
         per_example: bool | None = None,
         index: Callable[[], Tensor] | None = None,
         penalty: float | None = None,
@@ -153,7 +153,7 @@ class FALOptimizer(torch.optim.Optimizer):
                 "This optimizer has no adversary to constrain. Pass one to FALOptimizer, or use "
                 "add_constraint to constrain the parameters."
             )
-        self._register(fn, name, True, False, True if index else per_example, index, penalty)
+        self._register(fn, name, True, equality, True if index else per_example, index, penalty)
 
     def _register(
         self,
@@ -181,7 +181,9 @@ class FALOptimizer(torch.optim.Optimizer):
         self._stepper.modules.complete = False
 
     @torch.no_grad()
-    def step(self, closure: Closure | Sequence[Closure] | None = None) -> Any:  # type: ignore[override]
+    def step(  # type: ignore[override]
+        self, closure: Closure | Sequence[Closure] | None = None, *, held_out: Closure | None = None
+    ) -> Any:
         """Take one minibatch step, starting from zero gradients.
 
         A non-finite value skips the step with a warning that names its source.
@@ -190,6 +192,9 @@ class FALOptimizer(torch.optim.Optimizer):
             closure: Returns the loss with its graph, or ``(loss, outputs)``; or calls `backward`
                 itself, as torch's closures do. It is called several times. A list of closures is a
                 batch in equal micro-batches, whose losses are averaged.
+            held_out: The same on a batch that is not trained on, without `backward`. Constraints
+                on x then take their values from it, so that their bounds carry over to new data,
+                and only their gradients from `closure`. Its indices must be its own.
 
         Returns:
             The detached loss at the point where x's gradient was taken.
@@ -201,7 +206,9 @@ class FALOptimizer(torch.optim.Optimizer):
                 "`optimizer.step(lambda: criterion(model(attack(inputs, index)), labels))`. For "
                 "loss scaling, pass the scaler as FALOptimizer's grad_scaler."
             )
-        return self._stepper.step(closures)  # type: ignore[arg-type]
+        if held_out is not None and not callable(held_out):
+            raise TypeError("held_out must be a closure like the first, on a held-out batch.")
+        return self._stepper.step(closures, held_out)  # type: ignore[arg-type]
 
     def solve(
         self,

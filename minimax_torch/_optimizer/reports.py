@@ -2,47 +2,79 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from .._game.constraints import Constraint
-from .._game.multipliers import SMOOTHING, SharedMultipliers
+from .._game.multipliers import ExampleMultipliers, SharedMultipliers, rounding
+from .._training.loops import outer, trends
 from .._training.step import Stepper
 
 
 def metrics(stepper: Stepper) -> dict[str, float]:
-    """Return the latest scalars. A constraint shows its largest entry, or its examples' mean."""
+    """Return the latest scalars. A constraint shows its worst entry, or its examples' mean."""
     values = {name: v() if callable(v) else v for name, v in stepper.latest.items()}
     for constraint in stepper.game.constraints:
-        multiplier = constraint.multiplier
-        if constraint.dual is not None and multiplier is not None:
-            summary = Tensor.mean if constraint.per_example else Tensor.amax
-            level = constraint.dual.average
-            values[f"value/{constraint.name}"] = level.flatten()[
-                level.abs().argmax() if constraint.equality else level.argmax()
-            ]
-            values[f"violation/{constraint.name}"] = constraint.violation
-            values[f"multiplier/{constraint.name}"] = summary(multiplier.abs())
-            values[f"penalty/{constraint.name}"] = constraint.dual.penalty.amax()
+        dual, multiplier = constraint.dual, constraint.multiplier
+        if dual is None or multiplier is None:
+            continue
+        if isinstance(dual, SharedMultipliers):
+            level = trends.estimate(dual).value.flatten()
+            level = level[_excess(constraint, level).argmax()]
+            violation, summary = level.clamp(min=dual.floor).abs(), multiplier.abs().amax()
+        else:
+            level, violation, summary = dual.average, dual.violation, multiplier.abs().mean()
+        values[f"value/{constraint.name}"] = level
+        values[f"violation/{constraint.name}"] = violation
+        values[f"multiplier/{constraint.name}"] = summary
+        values[f"penalty/{constraint.name}"] = dual.penalty.amax()
     return {name: float(value) for name, value in values.items() if value is not None}
 
 
 def describe(constraint: Constraint) -> str:
-    """Say in one line whether the constraint holds."""
-    dual, violation = constraint.dual, constraint.violation
-    if dual is None or violation is None:
+    """Say in one line whether the constraint holds, on what value, and how surely."""
+    dual = constraint.dual
+    if dual is None:
         return f"{constraint.name}: not evaluated yet"
-    missed = float(violation)
-    if not isinstance(dual, SharedMultipliers):
-        outcome = "holds" if missed == 0 else f"violated by {missed:.3g} per example on average"
-    elif dual.exhausted:
-        outcome = f"violated by {missed:.3g}, and looks infeasible"
-    elif missed == 0:
+    if isinstance(dual, ExampleMultipliers):
+        return f"{constraint.name}: {_describe_examples(dual)}"
+    return f"{constraint.name}: {_describe_shared(constraint, dual)}"
+
+
+def _describe_examples(dual: ExampleMultipliers) -> str:
+    share = float(dual.violating)
+    if share < 5e-4:
+        return "holds for every example of recent batches, up to rounding"
+    return (
+        f"violated by {share:.1%} of the examples of recent batches, and by "
+        f"{float(dual.violation):.3g} per entry on average"
+    )
+
+
+def _describe_shared(constraint: Constraint, dual: SharedMultipliers) -> str:
+    found = trends.estimate(dual)
+    value, error, long_value, long_error, peak = (t.flatten() for t in (*found, dual.peak))
+    # How many standard errors each entry lies over its bound, lately and in the longer run.
+    lately = ((_excess(constraint, value) - rounding(peak)) / error).nan_to_num(-torch.inf)
+    longer = ((_excess(constraint, long_value) - rounding(peak)) / long_error).nan_to_num(-torch.inf)
+    suspicion = torch.where(lately > 1, torch.maximum(lately, longer), lately)
+    candidates = suspicion.clamp(-2, 2) == suspicion.clamp(-2, 2).max()
+    worst = int(_excess(constraint, value).masked_fill(~candidates, -torch.inf).argmax())
+    over = float(_excess(constraint, value)[worst])
+    if outer.exhausted(dual):
+        outcome = f"violated by {over:.3g}, and looks infeasible"
+    elif suspicion[worst] > 2:
+        outcome = f"violated by {over:.3g}"
+    elif suspicion[worst] < -2:
         outcome = "holds"
-    elif (
-        dual.average.clamp(min=dual.floor).abs()
-        <= 2 * dual.error * (dual.updates >= SMOOTHING) + 1e-4 * dual.peak
-    ).all():
-        outcome = f"holds up to noise (over by {missed:.2g})"
+    elif lately[worst] < 1 and longer[worst] < 2:
+        outcome = "holds up to noise"
     else:
-        outcome = f"violated by {missed:.3g}"
-    return f"{constraint.name}: {outcome}"
+        outcome = "too close to tell"
+    entry = f"entry {worst} is" if len(value) > 1 else "value"
+    wanted = "== 0" if constraint.equality else "<= 0"
+    return f"{outcome} ({entry} {value[worst]:.3g} +- {error[worst]:.2g}, wanted {wanted})"
+
+
+def _excess(constraint: Constraint, value: Tensor) -> Tensor:
+    return value.abs() if constraint.equality else value

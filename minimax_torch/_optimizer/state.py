@@ -16,8 +16,16 @@ from .._adversary.base import Adversary
 from .._game.constraints import Constraint
 from .._game.multipliers import ExampleMultipliers, SharedMultipliers
 from .._training.loops.effort import Effort
+from .._training.loops.trends import LossTrend
 from .._training.step import Stepper
 from .migrations import FORMAT, migrated
+
+KINDS = {
+    (False, False): "inequality",
+    (False, True): "equality",
+    (True, False): "adversary",
+    (True, True): "adversary's equality",
+}
 
 
 def save(stepper: Stepper) -> dict[str, Any]:
@@ -29,6 +37,8 @@ def save(stepper: Stepper) -> dict[str, Any]:
         "anchor": {"age": stepper.proximal_point.age, "offsets": stepper.proximal_point.offsets},
         "effort": _fields(stepper.inner.effort),
         "step_size": stepper.inner.step_size,
+        "loss_trend": _fields(stepper.loss_trend),
+        "normals": stepper.inner.normals,
         "constraints": {
             c.name: {"per_example": c.per_example, "dual": c.dual and _fields(c.dual)}
             for c in stepper.game.constraints
@@ -69,12 +79,13 @@ def load(stepper: Stepper, state: dict[str, Any]) -> None:
     stepper.proximal_point.age = state["anchor"]["age"]
     offsets = state["anchor"]["offsets"]
     stepper.proximal_point.offsets = {i: offset.to(x[i]) for i, offset in offsets.items()}
+    stepper.loss_trend = LossTrend(**state["loss_trend"])
     stepper.inner.effort = Effort(**state["effort"])
     for constraint in stepper.game.constraints:
         _load_constraint(constraint, state["constraints"][constraint.name])
     for key, adversary in _by_key(stepper).items():
         adversary.load(state[key])
-    stepper.inner.step_size = state["step_size"]
+    stepper.inner.step_size, stepper.inner.normals = state["step_size"], state["normals"]
 
 
 def copied(value: Any, device: torch.device | None = None) -> Any:
@@ -106,8 +117,7 @@ def _layout(stepper: Stepper) -> dict[str, Any]:
         ],
         "adversary": [adversary.layout() for adversary in stepper.game.adversaries],
         "constraints": {
-            c.name: "adversary" if c.on_adversary else "equality" if c.equality else "inequality"
-            for c in stepper.game.constraints
+            c.name: KINDS[c.on_adversary, c.equality] for c in stepper.game.constraints
         },
     }
 

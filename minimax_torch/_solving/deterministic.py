@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._adversary.base import Mode
-from .._game.closure import Closure, unused_adversary_error
+from .._game.closure import Closure, UnusedAdversaryError
 from .._game.constraints import Constraint
 from .._game.game import Game
 from .._game.multipliers import SharedMultipliers
@@ -84,7 +84,7 @@ class Deterministic:
             for tensor in game.x + [block.tensor for block in game.blocks]:
                 tensor.grad = None
             if not game.batches:
-                raise unused_adversary_error()
+                raise UnusedAdversaryError
         for batch in game.batches:
             if batch.overshoot() > 0:
                 raise batch.bounds_error()
@@ -110,7 +110,7 @@ class Deterministic:
             index, dual = self._index(constraint, value), constraint.dual
             multiplier = torch.zeros_like(value)
             if isinstance(dual, SharedMultipliers):
-                multiplier = dual.weight()
+                multiplier = dual.latest
             elif dual is not None and index is not None:
                 multiplier = dual.lookup(index) / len(index)  # step() averages over examples
             multipliers.append(multiplier.to(like))

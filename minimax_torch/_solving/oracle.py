@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._adversary.base import Mode
 from .._adversary.calls import switched_error
-from .._game.closure import Call, Closure, call, unused_adversary_error
+from .._game.closure import Call, Closure, UnusedAdversaryError, call
 from .._game.constraints import Constraint
 from .._game.game import Game
 from .._tensors import flatten, unflatten
@@ -125,7 +125,7 @@ class ClosureOracle:
         if self.y.tensors and not (
             result.ran_backward or d or _reaches(result.loss, self.y.tensors)
         ):
-            raise unused_adversary_error()
+            raise UnusedAdversaryError
         self._c_reaches_y = any(_reaches(value, self.y.tensors) for value in c)
 
     def differentiate(

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from .._adversary.base import Adversary
+from .deferred import CheckResults
 from .example_ascent import ExampleAscent
 from .inner_pass import inner_passes, mean_gradients
 from .loops.effort import Effort
@@ -23,6 +24,7 @@ class AscentState:
 
     effort: Effort = field(default_factory=Effort)
     step_size: Tensor | None = None  # of the adversary's tensors
+    normals: Tensor | None = None  # of constraints per example, if they are linear
     # The Perturbations that a loss has depended on, or that have been warned of. It is not saved.
     met: list[Adversary] = field(default_factory=list)
 
@@ -32,7 +34,10 @@ class Ascent:
 
     def __init__(self, passes: Passes, state: AscentState, steps: int | None) -> None:
         self.passes, self.state, self.steps = passes, state, steps
-        self.examples, self.tensors = ExampleAscent(passes, state.met), TensorAscent(passes)
+        self.examples, self.tensors = (
+            ExampleAscent(passes, state.met, state.normals),
+            TensorAscent(passes),
+        )
 
     def run(self, responses: contextlib.ExitStack) -> None:
         """Move y. The responses stay in force until their stack is closed."""
@@ -46,11 +51,13 @@ class Ascent:
             if value is not None and value.any():
                 raise constraint.no_gradient_error()
 
-    def commit(self, findings: Sequence[float]) -> dict[str, Any]:
+    def commit(self, results: CheckResults) -> dict[str, Any]:
         """Update the state after a step that stands, and return the inner loop's metrics."""
         metrics: dict[str, Any] = {"inner_steps": self.passes.inner_count}
         if self.examples.takes_part:
-            self.state.effort.advance(findings)
+            self.state.effort.advance(results.findings)
+            linear = not results.alarms.get("curved", True)
+            self.state.normals = self.examples.ruled.normals if linear else None
             metrics["residual/y"] = self.examples.residual()
             metrics["adversary_gap"] = self.state.effort.gap
         if self.tensors.outcome is not None:

@@ -19,8 +19,9 @@ class CheckResults:
     non_finite: bool
     rows: int  # more than the largest example index
     examples: list[int]  # by rank
+    loss: float  # averaged over the ranks
     findings: list[float]  # the inner loop's, averaged over the ranks
-    alarms: list[bool]  # raised on any rank
+    alarms: dict[str, bool]  # raised on any rank
 
 
 class DeferredChecks:
@@ -32,7 +33,7 @@ class DeferredChecks:
         self._indices: list[Tensor] = []
         # Read along with the rest, and handed back in the results' fields of the same names.
         self.findings: list[Tensor] = []
-        self.alarms: list[Tensor] = []
+        self.alarms: dict[str, Tensor] = {}
 
     def expect_finite(self, source: str, value: Tensor, *, first: bool = False) -> None:
         """Skip the step if the value is not finite. The first such source takes the blame."""
@@ -52,7 +53,9 @@ class DeferredChecks:
         """Return, on the device, whether all values so far are finite."""
         return _stack([value for _, value in self._values], device).isfinite().all()
 
-    def read(self, ranks: Ranks, examples: int, device: torch.device) -> CheckResults:
+    def read(
+        self, ranks: Ranks, loss: Tensor | None, examples: int, device: torch.device
+    ) -> CheckResults:
         """Exchange and read the scalars. Every rank raises if any rank's input is at fault."""
         own = torch.full((), examples, dtype=torch.float32, device=device)
         highest = own  # a filler, unless there are indices
@@ -62,8 +65,17 @@ class DeferredChecks:
             self.expect_not(-lowest, _negative_index_error)
         values, flags = [v for _, v in self._values], [flag for flag, _ in self._mistakes]
         if ranks.size > 1:  # every rank must send as many numbers
-            values, flags = [_stack(values, device).sum()], [_stack([*flags, 0 * own], device).amax()]
-        parts = values, flags, [highest, own], self.findings, self.alarms
+            values, flags = (
+                [_stack(values, device).sum()],
+                [_stack([*flags, 0 * own], device).amax()],
+            )
+        parts = (
+            values,
+            flags,
+            [highest, own, 0 * own if loss is None else loss],
+            self.findings,
+            [*self.alarms.values()],
+        )
         numbers = _stack([scalar for part in parts for scalar in part], device)
         rows = torch.stack(ranks.gather(numbers)).tolist() if ranks.size > 1 else [numbers.tolist()]
         columns = zip(*rows, strict=True)
@@ -80,8 +92,9 @@ class DeferredChecks:
             # Not all devices have float64, and float32 may round an index past 2^24 down.
             rows=1 + int(top if top < 2**24 else top * (1 + 2**-23)),
             examples=[int(count) for count in sizes[1]],
+            loss=sum(sizes[2]) / len(rows),
             findings=[sum(column) / len(rows) for column in findings],
-            alarms=[any(column) for column in alarms],
+            alarms=dict(zip(self.alarms, map(any, alarms), strict=True)),
         )
 
     def first_non_finite(self) -> str:

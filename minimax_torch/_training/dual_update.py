@@ -6,18 +6,25 @@ import warnings
 from collections.abc import Sequence
 
 from .._game.constraints import Constraint
-from .._game.multipliers import REVIEW_PERIOD, SharedMultipliers
+from .._game.multipliers import SharedMultipliers
 from .deferred import CheckResults, DeferredChecks
+from .loops import outer
+from .loops.trends import LossTrend
+from .measurement import Measurement
 from .ranks import Ranks
-from .weight_pass import Measurement
+
+CHECK_PERIOD = 50  # steps between looks for an infeasible constraint
 
 
-def update(measurement: Measurement, results: CheckResults, ranks: Ranks) -> None:
+def update(measurement: Measurement, results: CheckResults, ranks: Ranks, loss: LossTrend) -> None:
     """Move one constraint's multipliers and penalty."""
     constraint, value = measurement.constraint, measurement.value
     constraint.dual = constraint.dual or constraint.new_dual(value)
     if isinstance(constraint.dual, SharedMultipliers):
-        constraint.dual.update(value)
+        outer.update(
+            constraint.dual, value, measurement.count, measurement.weight, constraint.penalty,
+            None if constraint.on_adversary else loss,
+        )  # fmt: skip
         return
     value, weight = (ranks.join(rows, results.examples) for rows in (value, measurement.weight))
     index = None if measurement.index is None else ranks.join(measurement.index, results.examples)
@@ -26,23 +33,21 @@ def update(measurement: Measurement, results: CheckResults, ranks: Ranks) -> Non
 
 def check_feasibility(
     constraints: Sequence[Constraint], steps: int, checks: DeferredChecks
-) -> list[Constraint]:
-    """List the constraints that are due a check, and set an alarm for each being infeasible."""
-    due = []
-    if steps % (5 * REVIEW_PERIOD) == 0:
-        for constraint in constraints:
-            if isinstance(constraint.dual, SharedMultipliers) and not constraint.warned:
-                due.append(constraint)
-                checks.alarms.append(constraint.dual.exhausted)
-    return due
+) -> None:
+    """Now and then, set an alarm for each constraint being infeasible."""
+    for constraint in constraints if steps % CHECK_PERIOD == 0 else ():
+        if isinstance(constraint.dual, SharedMultipliers) and not constraint.warned:
+            checks.alarms[f"infeasible/{constraint.name}"] = outer.exhausted(constraint.dual)
 
 
-def warn_infeasible(constraint: Constraint) -> None:
-    """Say so, once."""
-    constraint.warned = True
-    warnings.warn(
-        f"Constraint {constraint.name!r} looks infeasible: its penalty has reached the "
-        "safeguard and it is still violated. Relax it, or check it against the others.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
+def warn_of_infeasible(constraints: Sequence[Constraint], results: CheckResults) -> None:
+    """Warn, once each, of the constraints whose alarm was raised."""
+    for constraint in constraints if results.alarms else ():
+        if results.alarms.get(f"infeasible/{constraint.name}"):
+            constraint.warned = True
+            warnings.warn(
+                f"Constraint {constraint.name!r} looks infeasible: its multiplier has reached the "
+                "safeguard and it is still violated. Relax it, or check it against the others.",
+                RuntimeWarning,
+                stacklevel=2,
+            )

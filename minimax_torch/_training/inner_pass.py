@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._adversary.base import Mode
-from .._game.closure import unused_adversary_error
+from .._game.closure import UnusedAdversaryError
 from .._tensors import frozen, widened
 from .passes import Passes, Reading
 
@@ -45,14 +45,14 @@ def inner_pass(
     with torch.enable_grad():
         result = passes.call(closure, mode, leaves)
         if not leaves():
-            raise unused_adversary_error()
+            raise UnusedAdversaryError
         loss = leaves()[0].new_zeros(()) if result.loss is None else result.loss
         readings = [
             passes.read(c, result.outputs) for c in passes.game.constraints if c.on_adversary
         ]
         objective, left = loss.detach() if result.ran_backward else loss, []
         if not (result.ran_backward or loss.requires_grad):
-            raise unused_adversary_error()
+            raise UnusedAdversaryError
         for reading in readings:
             name = reading.constraint.name
             if not reading.value.requires_grad:
@@ -76,7 +76,7 @@ def inner_pass(
         gradient = torch.zeros_like(leaf) if gradient is None else gradient
         gradients.append(passes.unscaled(widened(gradient.to_dense())))
     if not any(reached):
-        raise unused_adversary_error()
+        raise UnusedAdversaryError
     passes.checks.expect_finite("the loss", loss)
     for gradient in gradients:
         passes.checks.expect_finite("the adversary's gradient", gradient)

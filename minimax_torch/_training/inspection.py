@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -11,8 +11,8 @@ from torch import Tensor
 from .._game.game import Game
 from .._tensors import norm
 from .deferred import CheckResults, DeferredChecks
+from .measurement import Measurement
 from .passes import Passes
-from .weight_pass import Measurement
 
 MOST_SKIPS = 50
 
@@ -37,7 +37,7 @@ def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
     return result
 
 
-def judge(passes: Passes, measurements: Sequence[Measurement]) -> CheckResults:
+def judge(passes: Passes, loss: Tensor | None, measurements: Iterable[Measurement]) -> CheckResults:
     """Make the step's one read from the device."""
     _check_batches(passes.game, passes.checks)
     per_example = [m for m in measurements if m.constraint.per_example]
@@ -45,7 +45,7 @@ def judge(passes: Passes, measurements: Sequence[Measurement]) -> CheckResults:
         if measurement.index is not None:
             passes.checks.note_index(measurement.index)
     examples = len(per_example[0].value) if per_example else 0
-    return passes.checks.read(passes.ranks, examples, passes.x[0].device)
+    return passes.checks.read(passes.ranks, loss, examples, passes.x[0].device)
 
 
 def report_skip(passes: Passes, skips: int) -> None:

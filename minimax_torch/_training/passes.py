@@ -54,6 +54,7 @@ class Passes:
     """The closures of one step, one per micro-batch, and the means to call them."""
 
     closures: Sequence[Closure]
+    held_out: Closure | None  # numbered after the others
     game: Game
     x: list[Tensor]
     modules: Modules
@@ -75,7 +76,7 @@ class Passes:
         # A reentrant checkpoint passes no gradient to its weights unless an input requires one.
         traced = mode is Mode.FIXED and self.modules.reentrant
         self.game.begin_call(closure, Mode.TRACED if traced else mode)
-        result = call(self.closures[closure], leaves)
+        result = call([*self.closures, self.held_out][closure], leaves)  # type: ignore[arg-type]
         if result.loss is None and not result.ran_backward:
             raise SkipBatch
         return result
@@ -114,8 +115,10 @@ class Passes:
 
     def scaled(self, objective: Tensor) -> Tensor:
         """Apply the loss scale, if there is one."""
+        if self.scaler is None:
+            return objective
         with torch.enable_grad():
-            return objective if self.scaler is None else self.scaler.scale(objective)
+            return self.scaler.scale(objective)
 
     def unscaled(self, gradient: Tensor) -> Tensor:
         """Take the loss scale out of a gradient that the base optimizer does not see."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,6 +18,7 @@ from . import dual_update, inspection
 from .ascent import Ascent, AscentState
 from .deferred import CheckResults
 from .loops import middle
+from .loops.trends import LossTrend
 from .modules import Modules
 from .passes import Passes, Reentrant, SkipBatch
 from .weight_pass import WeightPass
@@ -36,6 +36,7 @@ class Stepper:
     proximal_weight: float | None
     proximal_point: middle.ProximalPoint = field(default_factory=middle.ProximalPoint)
     inner: AscentState = field(default_factory=AscentState)
+    loss_trend: LossTrend = field(default_factory=LossTrend)
     steps: int = 0
     skips: int = 0  # in a row
     modules: Modules = field(default_factory=Modules)
@@ -46,20 +47,20 @@ class Stepper:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "modules": Modules(), "latest": {}}
 
-    def step(self, closures: Sequence[Closure]) -> Tensor | None:
+    def step(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:
         """Take one step, or none at all if anything goes wrong."""
         try:
-            return self._attempt(closures)
+            return self._attempt(closures, held_out)
         except Reentrant:
-            return self._attempt(closures)
+            return self._attempt(closures, held_out)
 
-    def _attempt(self, closures: Sequence[Closure]) -> Tensor | None:
-        passes = Passes(closures, self.game, self.game.x, self.modules, self.scaler)
+    def _attempt(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:
+        passes = Passes(closures, held_out, self.game, self.game.x, self.modules, self.scaler)
         foreign = _gradient_id(passes.x) not in (None, self._left_behind)
         for tensor in passes.x:
             tensor.grad = None
         ascent = Ascent(passes, self.inner, self.inner_steps)
-        weights = WeightPass(passes, ascent.examples.multipliers)
+        weights = WeightPass(passes, ascent.examples.ruled.multipliers)
         stands = False
         with self.game.opened():
             try:
@@ -96,14 +97,14 @@ class Stepper:
     def _update(self, passes: Passes, ascent: Ascent, weights: WeightPass) -> bool:
         """Check the passes, and change the state if all is finite. Return whether it was."""
         gradient_norm = inspection.gradient_norm(passes, self.base)
-        checked = dual_update.check_feasibility(self.game.constraints, self.steps, passes.checks)
-        results = inspection.judge(passes, weights.measurements)
+        ascent.examples.ruled.check_linearity(weights.measurements)
+        dual_update.check_feasibility(self.game.constraints, self.steps, passes.checks)
+        results = inspection.judge(passes, weights.loss, weights.measurements.values())
         if results.non_finite:
             return False
         self._descend(passes, gradient_norm)
         self._commit(results, ascent, weights)
-        for constraint in itertools.compress(checked, results.alarms):
-            dual_update.warn_infeasible(constraint)
+        dual_update.warn_of_infeasible(self.game.constraints, results)
         return True
 
     def _descend(self, passes: Passes, gradient_norm: Tensor) -> None:
@@ -131,9 +132,10 @@ class Stepper:
 
     def _commit(self, results: CheckResults, ascent: Ascent, weights: WeightPass) -> None:
         self.game.keep(results.rows)
-        self.latest |= {"loss": weights.loss, **ascent.commit(results.findings)}
-        for measurement in weights.measurements:
-            dual_update.update(measurement, results, weights.passes.ranks)
+        self.latest |= {"loss": weights.loss, **ascent.commit(results)}
+        self.loss_trend.add(results.loss)
+        for measurement in weights.measurements.values():
+            dual_update.update(measurement, results, weights.passes.ranks, self.loss_trend)
         self.steps, self.skips = self.steps + 1, 0
 
 

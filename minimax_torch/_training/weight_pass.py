@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,18 +12,8 @@ from .._game.closure import Call
 from .._game.constraints import Constraint
 from .._game.multipliers import SharedMultipliers
 from .._tensors import divide
+from .measurement import Measurement, pooled
 from .passes import Passes, Reading
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """A constraint on the step's whole batch: on all ranks if it is shared, else on this one."""
-
-    constraint: Constraint
-    value: Tensor
-    weight: Tensor
-    index: Tensor | None = None
-    count: Tensor | None = None  # per rank and micro-batch, on average
 
 
 class WeightPass:
@@ -35,12 +24,15 @@ class WeightPass:
         self.passes, self.fitted = passes, fitted
         self.ran_backward = False
         self.loss: Tensor | None = None
-        self.measurements: list[Measurement] = []
+        self.measurements: dict[str, Measurement] = {}
+        self._counts: dict[str, Tensor | None] = {}  # of the training batch, held-out one or not
 
     def run(self) -> None:
         """Differentiate every micro-batch in turn."""
         passes, several = self.passes, len(self.passes.closures) > 1
         numbers = range(len(passes.closures))
+        if passes.held_out is not None:
+            self._measure_held_out()
         if several and passes.game.constraints:
             # A weight depends on the whole batch's value, which must be known before any backward.
             with passes.modules.muted(), passes.modules.keeping_statistics():
@@ -53,7 +45,7 @@ class WeightPass:
                 # Statistics advance in the closure alone: not in constraints or a recomputation.
                 with passes.modules.keeping_statistics():
                     readings = self._read(result)
-                    if not several:
+                    if readings and not several:
                         self._measure([readings])
                     self._backward(result, readings)
             if result.loss is not None:
@@ -86,76 +78,92 @@ class WeightPass:
                 raise reading.constraint.no_gradient_error()
         return readings
 
+    def _measure_held_out(self) -> None:
+        passes = self.passes
+        followers = [c for c in passes.game.constraints if not (c.on_adversary or c.per_example)]
+        if not followers:
+            raise ValueError(
+                "held_out moves the multipliers of constraints on x that are not per example, and "
+                "there is none. Register one with add_constraint."
+            )
+        with passes.modules.muted(), passes.modules.keeping_statistics():
+            outputs = passes.call(len(passes.closures), Mode.FIXED, list).outputs
+            readings = [[passes.read(constraint, outputs)] for constraint in followers]
+        for constraint, found in zip(followers, pooled(readings, passes.ranks), strict=True):
+            self._record(constraint, *found)
+
     def _measure(self, micro_batches: list[list[Reading]]) -> None:
-        shared, sums = [], []
+        shared = []
         for readings in zip(*micro_batches, strict=True):
             constraint = readings[0].constraint
             if not constraint.per_example:
-                shared.append(constraint)
-                sums += _totals(readings)
+                shared.append(readings)
                 continue
             value = torch.cat([reading.value.detach() for reading in readings])
             weight = torch.cat([self._example_weight(reading) for reading in readings])
             indices = [reading.index for reading in readings if reading.index is not None]
             index = torch.cat(indices) if indices else None
-            self.measurements.append(Measurement(constraint, value, weight, index))
-        sums = self.passes.ranks.mean(sums)
-        for constraint, total, count in zip(shared, sums[::2], sums[1::2], strict=True):
-            value = divide(total, count)
-            weight = Reading(constraint, value, None).weight()
-            dual = constraint.dual
-            if (
-                constraint.on_adversary
-                and self.passes.game.batches
-                and isinstance(dual, SharedMultipliers)
-            ):
-                weight = dual.weight()  # the one that the perturbations were fitted to
-            self.measurements.append(Measurement(constraint, value, weight, count=count))
+            self.measurements[constraint.name] = Measurement(constraint, value, weight, index)
+        for readings, (value, count) in zip(shared, pooled(shared, self.passes.ranks), strict=True):
+            constraint = readings[0].constraint
+            self._counts[constraint.name] = count
+            if constraint.name not in self.measurements:
+                self._record(constraint, value, count)
+
+    def _record(self, constraint: Constraint, value: Tensor, count: Tensor | None) -> None:
+        weight = Reading(constraint, value, None).weight()
+        self.measurements[constraint.name] = Measurement(constraint, value, weight, count=count)
 
     def _example_weight(self, reading: Reading) -> Tensor:
         fitted = self.fitted.get((reading.closure, reading.constraint.name))
         return reading.weight() if fitted is None else fitted.view_as(reading.value)
 
     def _coefficient(self, reading: Reading) -> Tensor:
-        """Return the derivative of this micro-batch's objective with respect to the value."""
-        constraint = reading.constraint
+        """Return the derivative of the step's objective with respect to the value."""
+        constraint, parts = reading.constraint, len(self.passes.closures)
+        dual, count = constraint.dual, self._counts.get(constraint.name)
         if constraint.per_example:
             weight = self._example_weight(reading) / len(reading.value)
+        elif (
+            constraint.on_adversary
+            and self.passes.game.batches
+            and isinstance(dual, SharedMultipliers)
+        ):
+            weight = dual.latest  # the one that the perturbations were fitted to
         else:
-            whole = next(m for m in self.measurements if m.constraint is constraint)
-            weight = whole.weight
-            if reading.count is not None and whole.count is not None:
-                weight = weight * divide(reading.count, whole.count)
+            weight = self.measurements[constraint.name].weight
+        if count is not None and reading.count is not None and count is not reading.count:
+            weight = weight * divide(reading.count, count)
+        elif parts > 1:
+            weight = weight / parts
         return -weight if constraint.on_adversary else weight
 
     def _backward(self, result: Call, readings: list[Reading]) -> None:
         passes = self.passes
-        live = [reading for reading in readings if reading.value.requires_grad]
-        coefficients = [self._coefficient(reading) for reading in live]
-        with torch.enable_grad():
-            terms = [(c * r.value).sum() for c, r in zip(coefficients, live, strict=True)]
-            if result.ran_backward:
-                self.ran_backward = True
-                if readings:
-                    self._add_gradient(sum(terms, passes.x[0].new_zeros(())))
-                return
-            assert result.loss is not None
-            objective = sum(terms, result.loss)
-            if not objective.requires_grad:
-                raise ValueError(
-                    "The loss has no gradient with respect to the parameters. Compute it inside "
-                    "the closure and return it with its graph, not detached or under no_grad."
-                )
-            if len(passes.closures) > 1:
-                objective = objective / len(passes.closures)
-            with passes.own_precision():
-                passes.scaled(objective).backward()
+        terms = [(r.value, self._coefficient(r)) for r in readings if r.value.requires_grad]
+        if result.ran_backward:
+            self.ran_backward = True
+            if readings:
+                self._add_gradient(terms)
+            return
+        assert result.loss is not None
+        if result.loss.requires_grad:
+            terms.append((result.loss, torch.full_like(result.loss, 1 / len(passes.closures))))
+        if not terms:
+            raise ValueError(
+                "The loss has no gradient with respect to the parameters. Compute it inside "
+                "the closure and return it with its graph, not detached or under no_grad."
+            )
+        with passes.own_precision():
+            torch.autograd.backward([v for v, _ in terms], [passes.scaled(c) for _, c in terms])
 
-    def _add_gradient(self, term: Tensor) -> None:
+    def _add_gradient(self, terms: list[tuple[Tensor, Tensor]]) -> None:
         """Add the constraints' share after the closure's own backward, which DDP has reduced."""
         x = [tensor for tensor in self.passes.x if tensor.requires_grad]
         ranks = self.passes.ranks
-        found = self.passes.gradients(term, x)
+        with torch.enable_grad():
+            total = sum(((value * weight).sum() for value, weight in terms), x[0].new_zeros(()))
+        found = self.passes.gradients(total, x)
         if ranks.size > 1:
             dense = [torch.zeros_like(t) if g is None else g for t, g in zip(x, found, strict=True)]
             found = list(ranks.mean(dense))
@@ -170,12 +178,3 @@ def _detached(readings: list[Reading]) -> list[Reading]:
     for reading in readings:
         reading.value = reading.value.detach()
     return readings
-
-
-def _totals(readings: tuple[Reading, ...]) -> list[Tensor]:
-    """Return the means over micro-batches of value * count and of count."""
-    values = [reading.value.detach() for reading in readings]
-    counts = [torch.ones_like(r.value) if r.count is None else r.count for r in readings]
-    if len(readings) == 1:
-        return [values[0] * counts[0], counts[0]]
-    return [(torch.stack(values) * torch.stack(counts)).mean(0), torch.stack(counts).mean(0)]

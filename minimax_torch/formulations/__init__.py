@@ -17,6 +17,7 @@ Example:
 from ._bounds import class_error_bound, class_loss_bound, clean_error_bound, with_surrogate
 from ._distances import feature_distance_bound, transport_budget
 from ._losses import Outputs, class_weighted_loss, mart_loss, robust_loss, trades_loss
+from ._rates import equal_opportunity_bound, false_positive_bound, parity_bound, recall_bound
 
 __all__ = [
     "Outputs",
@@ -24,8 +25,12 @@ __all__ = [
     "class_loss_bound",
     "class_weighted_loss",
     "clean_error_bound",
+    "equal_opportunity_bound",
+    "false_positive_bound",
     "feature_distance_bound",
     "mart_loss",
+    "parity_bound",
+    "recall_bound",
     "robust_loss",
     "trades_loss",
     "transport_budget",

@@ -23,7 +23,7 @@ def with_surrogate(value: Tensor, surrogate: Tensor) -> Tensor:
 
 def clean_error_bound(model: Callable[[Tensor], Any], bound: float) -> Callable[[Outputs], Tensor]:
     """Bound the error rate on clean inputs, through the cross-entropy. For `add_constraint`."""
-    bound = _fraction(bound)
+    bound = checked_fraction(bound)
 
     def excess(outputs: Outputs) -> Tensor:
         logits = clean_logits(model, outputs)
@@ -44,7 +44,7 @@ def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]
 
     The gradient is that of a fifth of the class's cross-entropy.
     """
-    bound = _fraction(bound)
+    bound = checked_fraction(bound)
 
     def excess(outputs: Outputs) -> tuple[Tensor, Tensor]:
         wrong = (outputs.logits.argmax(1) != outputs.labels).to(outputs.losses.dtype)
@@ -54,7 +54,8 @@ def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]
     return excess
 
 
-def _fraction(bound: float) -> float:
+def checked_fraction(bound: float) -> float:
+    """Return the bound, or raise unless it is a share."""
     if _checks.positive("bound", bound, or_zero=True) >= 1:
-        raise ValueError(f"An error bound is a fraction below 1, such as 0.13; got {bound!r}")
+        raise ValueError(f"A bound on a rate is a fraction below 1, such as 0.13; got {bound!r}")
     return float(bound)

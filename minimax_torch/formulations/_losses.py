@@ -29,7 +29,7 @@ class Outputs(NamedTuple):
 
 def robust_loss(
     model: Model,
-    attack: Perturbation,
+    attack: Perturbation | None,
     inputs: Tensor,
     labels: Tensor,
     index: Tensor | None = None,
@@ -40,7 +40,7 @@ def robust_loss(
 
     Args:
         model: Maps a batch to logits, or to a dict with them. One logit stands for two classes.
-        attack: The optimizer's `Perturbation`.
+        attack: The optimizer's `Perturbation`, or None to train on clean inputs.
         inputs: The clean batch.
         labels: Each example's class.
         index: Each example's index in the dataset, for warm starts.
@@ -52,7 +52,10 @@ def robust_loss(
         >>> outputs.logits.shape
         torch.Size([6, 3])
     """
-    perturbed = attack(inputs, index, mask=mask)
+    perturbed = inputs if attack is None else attack(inputs, index, mask=mask)
+    if labels.dtype != torch.long and labels.numel() == len(inputs):  # as binary losses take them
+        labels = labels.long()
+    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     logits = logits_of(model(perturbed.clone()))  # the model may change its input in place
     losses = F.cross_entropy(logits, labels, reduction="none")
     return losses.mean(), Outputs(inputs, perturbed, labels, logits, losses)
@@ -93,7 +96,9 @@ def trades_loss(
     beta = _checks.positive("beta", beta, or_zero=True)
     _, outputs = robust_loss(model, attack, inputs, labels, index, mask=mask)
     clean = adversary_of(attack).remembered(lambda: clean_logits(model, outputs))
-    return F.cross_entropy(clean, labels) + beta * _divergence(clean, outputs).mean(), outputs
+    return F.cross_entropy(clean, outputs.labels) + beta * _divergence(
+        clean, outputs
+    ).mean(), outputs
 
 
 def mart_loss(
@@ -131,7 +136,7 @@ def mart_loss(
     loss, outputs = robust_loss(model, attack, inputs, labels, index, mask=mask)
     if attack.ascending:
         return loss, outputs
-    logits, clean, own = outputs.logits, clean_logits(model, outputs), labels[:, None]
+    logits, clean, own = outputs.logits, clean_logits(model, outputs), outputs.labels[:, None]
     rival = logits.scatter(1, own, -torch.inf).argmax(1, keepdim=True)
     # This is -log(1 - q[rival]), in a form that stays finite when q[rival] rounds to 1.
     margin = logits.logsumexp(1) - logits.scatter(1, rival, -torch.inf).logsumexp(1)

@@ -45,20 +45,20 @@ def test_stays_in_its_ball_and_bounds(norm, dtype, eps, indexed):
 @pytest.mark.parametrize("index", [None, torch.arange(4)], ids=["cold", "warm"])
 def test_finds_the_worst_case_of_a_linear_loss(norm, index):
     slopes = torch.randn(4, 5) * torch.tensor([[1e-25], [1e-3], [1], [1e4]])
-    last = attacked(
-        Perturbation(norm, 0.3), torch.zeros(4, 5), lambda x: (slopes * x).sum(), index, 5
-    )[0][-1]
+    attack, passes = Perturbation(norm, 0.3), 4 if index is None else None
+    loss = lambda x: (slopes * x).sum()
+    last = attacked(attack, torch.zeros(4, 5), loss, index, 5, inner_steps=passes)[0][-1]
     best = slopes.sign() if norm == "linf" else F.normalize(slopes.double(), eps=0).float()
     torch.testing.assert_close(last, 0.3 * best, atol=1e-6 if norm == "linf" else 0.08, rtol=0)
 
 
-def test_an_index_resumes_and_saves_passes():
+def test_an_index_resumes_and_either_path_starts_at_one_pass():
     inputs, index = torch.zeros(4, 50), torch.tensor([9, 2, 70, 4])
     attack = Perturbation("linf", 0.1)
     seen, optimizer = attacked(attack, inputs, lambda x: x.sum(), index, steps=3)
     torch.testing.assert_close(seen[2], seen[1], atol=0.1 / 127, rtol=0)
     assert optimizer.metrics["inner_steps"] == 1
-    assert attacked(attack, inputs, lambda x: x.sum())[1].metrics["inner_steps"] > 1
+    assert attacked(attack, inputs, lambda x: x.sum())[1].metrics["inner_steps"] == 1
     assert attack(inputs, index + 100).std() > 0.04  # examples not met yet start at random
 
 
@@ -163,7 +163,7 @@ def test_past_the_cap_it_warns_once_and_goes_on_from_random_starts():
     with pytest.warns(RuntimeWarning, match="max_bytes") as caught:
         _, optimizer = attacked(attack, inputs, lambda x: x.sum(), torch.tensor([0, 100]), steps=3)
     assert len(caught) == 1
-    assert optimizer.metrics["inner_steps"] > 1
+    assert optimizer.state_dict()["fal"]["perturbation"]["codes"] is None
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,8 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 from minimax_torch import FALOptimizer, Perturbation, prox
-from minimax_torch._game.multipliers import SharedMultipliers
 from minimax_torch._training.loops import inner
-from minimax_torch._training.loops.effort import PROBE_PERIOD, WARM_UP, Effort
+from minimax_torch._training.loops.effort import SETTINGS, Effort
 
 SGD = torch.optim.SGD
 
@@ -111,47 +110,54 @@ def test_a_noisy_active_bound_ends_tight():
     run(optimizer, lambda: (x - 2).square().sum() / 2, 1500)
     assert x.item() == pytest.approx(1.0, abs=0.08)
     assert optimizer.multipliers["c"].item() == pytest.approx(1.0, abs=0.4)
-    assert "holds" in optimizer.constraint_report()
+    assert "violated" not in optimizer.constraint_report()
 
 
 def test_inequality_multipliers_never_go_negative():
-    dual = SharedMultipliers.start(torch.randn(50), 0.0, None, patient=False)
+    x = vector(0.0).requires_grad_()
+    optimizer = FALOptimizer([x])
+    optimizer.add_constraint(lambda: x + 3 * torch.randn(50) - 0.1, name="c")
     for _ in range(200):
-        dual.update(3 * torch.randn(50) - 1)
-        assert dual.weight().min() >= 0
-        assert dual.multiplier.min() >= 0
-        assert dual.penalty.min() > 0
+        optimizer.step(x.sum)
+        assert optimizer.multipliers["c"].min() >= 0
+    assert optimizer.multipliers["c"].max() > 0
 
 
-def take_warm_steps(effort, steps, gain, missed):
-    for _ in range(steps):
-        probing = effort.plan(None, indexed=True).probing
-        effort.advance([1.0, gain, 1.0, missed, 1.0] if probing else [1.0])
+@pytest.mark.parametrize("noise", [0.0, 0.3])
+def test_a_constraints_units_do_not_matter(noise):
+    def outcome(unit):
+        torch.manual_seed(0)
+        x = vector(2.0).requires_grad_()
+        optimizer = FALOptimizer([x], lr=0.02)
+        optimizer.add_constraint(lambda: unit * (x - 1 + noise * torch.randn(())), name="c")
+        run(optimizer, lambda: (x - 2).square().sum(), 150)
+        return x.item(), unit * optimizer.multipliers["c"].item()
+
+    for unit in (2.0**-14, 2.0**14):
+        assert outcome(unit) == pytest.approx(outcome(1.0), rel=1e-9)
 
 
-def test_effort_rises_when_the_adversary_falls_behind_and_falls_back():
+def take_warm_steps(effort, probes, gain, missed):
+    for _ in range(probes * SETTINGS.probe_period):
+        effort.advance([1.0, gain, 1.0, missed, 1.0] if effort.plan(None).probing else [])
+    return effort.plan(None)
+
+
+def test_passes_follow_the_gap_and_length_follows_the_gain():
     effort = Effort()
-    for gain, missed, expected in ((0.6, 0.1, 1), (1.0, 0.0, 3), (0.6, 0.8, 8), (0.3, 0.0, 1)):
-        take_warm_steps(effort, 30 * PROBE_PERIOD, gain, missed)
-        assert effort.plan(None, indexed=True).steps == expected
+    for gain, missed, steps, length in ((1.0, 0.1, 1, 1), (0.1, 0.8, 8, 0.3), (0.9, 0.0, 1, 1)):
+        plan = take_warm_steps(effort, 20, gain, missed)
+        assert (plan.steps, plan.warm_length) == (steps, length)
 
 
-def test_a_climb_from_the_warm_ups_token_steps_adds_no_passes():
-    effort = Effort()
-    for steps, expected in ((WARM_UP, 1), (PROBE_PERIOD, 3)):
-        take_warm_steps(effort, steps, gain=1.2, missed=0.1)
-        assert effort.plan(None, indexed=True).steps == expected
-
-
-def test_first_visits_warm_up_unless_the_passes_are_fixed_or_nothing_is_stored():
+def test_random_starts_warm_up_unless_the_passes_are_fixed():
     effort, lengths = Effort(), []
-    assert effort.plan(2, indexed=True).lengths(0)[0] == effort.plan(None, False).lengths(0)[0] > 1
-    for _ in range(WARM_UP + 1):
-        lengths.append(effort.plan(None, indexed=True).lengths(0)[0])
-        effort.advance([0.0])
+    assert effort.plan(2).cold_length > 1
+    for _ in range(SETTINGS.warm_up):
+        lengths.append(effort.plan(None).cold_length)
+        effort.advance([])
     assert lengths == sorted(lengths)
-    assert 0 < lengths[0] < 0.2 and lengths[-1] > 1
-    assert effort.plan(None, indexed=True).steps == 2
+    assert 0 < lengths[0] < 0.2 < 1 < lengths[-1]
 
 
 def test_warm_up_keeps_more_of_a_young_networks_units_alive():
@@ -174,9 +180,11 @@ def test_warm_up_keeps_more_of_a_young_networks_units_alive():
 
 def test_an_entry_that_stands_still_among_noisy_ones_is_not_trusted():
     def multiplier(noise):
-        dual = SharedMultipliers.start(torch.full((5,), 0.5), 0.0, None, patient=True)
-        for _ in range(100):
-            dual.update(0.5 + noise * torch.randn(5) * (torch.arange(5) > 0))
-        return dual.multiplier[0]
+        x = vector(0.0).requires_grad_()
+        optimizer = FALOptimizer([x], lr=0.0)
+        values = lambda: x + 0.5 + noise * torch.randn(5) * (torch.arange(5) > 0)
+        optimizer.add_constraint(values, name="c")
+        run(optimizer, x.sum, 100)
+        return optimizer.multipliers["c"][0]
 
     assert multiplier(0.15) < 0.2 * multiplier(0.0)

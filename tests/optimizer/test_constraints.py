@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import torch
 from problems import vector
@@ -51,10 +53,9 @@ def test_infeasible_constraints_are_reported_with_bounded_penalties():
         for _ in range(1200):
             optimizer.step(lambda: (x - 1).square().sum())
     assert len(caught) == 1
-    assert optimizer.constraint_report().splitlines() == [
-        "never: violated by 1, and looks infeasible",
-        "easy: holds",
-    ]
+    never, easy = optimizer.constraint_report().splitlines()
+    assert never.startswith("never: violated by 1, and looks infeasible (value 1 +- ")
+    assert easy.startswith("easy: holds (value -5")
     assert max(optimizer.metrics["penalty/never"], optimizer.metrics["multiplier/never"]) < 1e8
 
 
@@ -126,3 +127,59 @@ def test_a_tensor_adversary_is_rolled_back_and_endless_nans_raise():
         for _ in range(100):
             optimizer.step(lambda: (x * y).sum() + torch.nan)
     assert (x.item(), y.item()) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("level", "noise", "outcome"),
+    [
+        (0.1, 0.3, "violated by"),
+        (-0.2, 0.3, "holds ("),
+        (-0.01, 0.3, "holds up"),
+        (3e-8, 0, "holds"),
+    ],
+)
+def test_the_report_gives_a_value_within_its_stated_error(level, noise, outcome):
+    optimizer, x = line(lr=0.0)
+    rare = lambda: (x + level + noise * torch.randn(())) * (noise == 0 or torch.rand(()) < 0.5)
+    optimizer.add_constraint(lambda: rare().float(), name="c")
+    for _ in range(603):
+        optimizer.step(x.sum)
+    report = optimizer.constraint_report()
+    value, error = map(float, re.search(r"value (\S+) \+- (\S+),", report).groups())
+    assert report.startswith(f"c: {outcome}")
+    assert value == pytest.approx(level, abs=2.5 * error + 1e-9)
+    assert error == pytest.approx(noise / 57**0.5, rel=0.3)
+
+
+def test_the_multiplier_follows_held_out_values_and_x_follows_the_training_gradient():
+    optimizer, x = line(base=torch.optim.SGD)
+    optimizer.add_constraint(lambda value: value, name="c")
+    for _ in range(400):
+        optimizer.step(
+            lambda: ((x - 3).square().sum(), 2 * x - 4), held_out=lambda: (x.sum(), x - 1)
+        )
+    assert (x.item(), optimizer.multipliers["c"].item()) == pytest.approx((1, 2), abs=5e-3)
+
+
+@pytest.mark.parametrize("attacked", [True, False])
+def test_a_held_out_batch_is_attacked_but_never_trained_on(attacked):
+    rig, twin, seen = (
+        Rig(nn.BatchNorm1d(8), coupled=False),
+        Rig(nn.BatchNorm1d(8), coupled=False),
+        [],
+    )
+    rows = torch.arange(24, 48)
+
+    def held_out():
+        attack = rig.attack if attacked else None
+        seen.append(
+            formulations.robust_loss(rig.model, attack, rig.inputs[rows], rig.labels[rows], rows)
+        )
+        return seen[-1]
+
+    rig.optimizer.step(rig.closure(torch.arange(24)), held_out=held_out)
+    twin.optimizer.step(twin.closure(torch.arange(24)))
+    assert_same(rig.model.state_dict(), twin.model.state_dict())
+    assert (seen[-1][0] > seen[0][0]) == attacked
+    worst = formulations.class_loss_bound(0.8)(seen[-1][1])[0].max()
+    assert rig.optimizer.metrics["value/classes"] == pytest.approx(worst.item())

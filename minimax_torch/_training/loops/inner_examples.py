@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from ..._adversary.joint import JointRegion
 from ..._adversary.region import Region
-from ..._tensors import divide, example_dot, example_norm, per_example
+from ..._adversary.rules import LinearRules
+from ..._tensors import divide, example_norm
 from .effort import Plan
 
 MOMENTUM = 0.5
 PENALIZED_STEPS = 5
+ROUNDS = 3  # of putting a point back onto its rules
+# The last step aims this share of a violation inside the rule, to allow for its curvature.
+OVERSHOOT = 0.2
 
 
 class SteepestAscent:
@@ -41,7 +43,7 @@ class SteepestAscent:
 
 
 class PenalizedAscent:
-    """For a loss that a quadratic term or constraints hold back inside the ball.
+    """For a loss that a quadratic term or curved constraints hold back inside the ball.
 
     Steps are Euclidean, with each example's length taken from its own secant curvature. A
     per-example constraint gets the augmented Lagrangian step whose penalty is exact for its
@@ -51,66 +53,52 @@ class PenalizedAscent:
     def __init__(self, region: JointRegion, steps: int) -> None:
         self.region, self.steps = region, steps
         self.taken = 0
-        self.multipliers: list[Tensor] = []
-        self._last: tuple[Tensor, Tensor, Sequence[Tensor], Tensor] | None = None
+        self.multipliers: Tensor | None = None  # (examples, entries), if there are rules
+        self._last: tuple[Tensor, Tensor, LinearRules | None, Tensor] | None = None
 
-    def advance(
-        self, delta: Tensor, gradient: Tensor, values: Sequence[Tensor], normals: Sequence[Tensor]
-    ) -> Tensor:
-        """Return the next perturbation, given each constraint entry's values and gradients."""
-        if normals and self.taken + 1 == self.steps > 1:
-            return self._restored(delta, values, normals)
+    def advance(self, delta: Tensor, gradient: Tensor, rules: LinearRules | None) -> Tensor:
+        """Return the next perturbation, given the rules' linearization at this one."""
+        if rules and self.taken + 1 == self.steps > 1:
+            return rules.restore(_towards_input(delta, rules), ROUNDS, OVERSHOOT)
         length = torch.maximum(0.5 * example_norm(delta), 0.15 * self.region.radius())
-        if normals:
-            length = length * (1 - self.taken / max(self.steps - 1, 1))
         uphill = gradient
-        for value, normal in zip(values, normals, strict=True):
-            # Within reach of a constraint, it is the move along it that must be of this length.
-            near = per_example(value, delta) > -length * example_norm(normal)
-            uphill = uphill - near * _fitted(normal, uphill) * normal
+        if rules:
+            length = length * (1 - self.taken / max(self.steps - 1, 1))
+            # Within reach of a rule, it is the move along it that must be of this length.
+            reach = length * torch.linalg.vector_norm(rules.normals, dim=-1)
+            uphill = gradient - rules.across(rules.multipliers(delta, gradient, reach))
         free = self.region.free(delta, uphill)
         slope = example_norm(uphill * free).clamp(min=0.1 * example_norm(gradient * free))
-        size = self._step_size(delta, gradient, normals, divide(length, slope))
-        self._last = delta, gradient, normals, size
+        size = self._step_size(delta, gradient, rules, divide(length, slope))
+        self._last = delta, gradient, rules, size
         self.taken += 1
-
-        move, self.multipliers = gradient * free * size, []
-        for value, normal in zip(values, normals, strict=True):
-            normal = normal * free
-            excess = (per_example(value, delta) + example_dot(normal, move)).clamp(min=0)
-            move = move - divide(excess, example_dot(normal, normal)) * normal
-            self.multipliers.append(_fitted(normal, gradient) * (excess > 0))
-        return self.region.retract(delta + move)
-
-    def _restored(
-        self, delta: Tensor, values: Sequence[Tensor], normals: Sequence[Tensor]
-    ) -> Tensor:
-        """Take a Newton step onto each violated constraint, towards the clean input if that helps.
-
-        A distance is nearly linear along that ray, however curved across it, so one step lands.
-        """
-        move = torch.zeros_like(delta)
-        for value, normal in zip(values, normals, strict=True):
-            excess = (per_example(value, delta) + example_dot(normal, move)).clamp(min=0)
-            across = normal * self.region.free(delta, -normal)
-            direction = torch.where(example_dot(normal, delta) > excess, delta, across)
-            move = move - divide(excess, example_dot(normal, direction)) * direction
-        return self.region.retract(delta + move)
+        delta = delta + gradient * free * size
+        if not rules:
+            return self.region.retract(delta)
+        delta = rules.restore(delta, ROUNDS)
+        self.multipliers = rules.multipliers(delta, gradient)
+        return delta
 
     def _step_size(
-        self, delta: Tensor, gradient: Tensor, normals: Sequence[Tensor], size: Tensor
+        self, delta: Tensor, gradient: Tensor, rules: LinearRules | None, size: Tensor
     ) -> Tensor:
         if self._last is None:
             return size
-        last_delta, last_gradient, last_normals, last_size = self._last
+        last_delta, last_gradient, last_rules, last_size = self._last
         change = gradient - last_gradient
-        for weight, normal, last in zip(self.multipliers, normals, last_normals, strict=True):
-            change = change - weight * (normal - last)
+        if rules and last_rules and self.multipliers is not None:
+            change = change - rules.across(self.multipliers) + last_rules.across(self.multipliers)
         moved = example_norm(delta - last_delta)
         secant = torch.where(moved > 0, moved / example_norm(change), last_size)
-        return torch.fmin(size if normals else 2 * size, secant)
+        return torch.fmin(size if rules else 2 * size, secant)
 
 
-def _fitted(normal: Tensor, gradient: Tensor) -> Tensor:
-    """Return the non-negative multiplier that best cancels each example's gradient."""
-    return divide(example_dot(normal, gradient), example_dot(normal, normal)).clamp(min=0)
+def _towards_input(delta: Tensor, rules: LinearRules) -> Tensor:
+    """Take a Newton step onto the violated inequalities along the way to the clean input.
+
+    A distance is nearly linear along that ray, however curved across it, so one step lands.
+    """
+    values = rules.values(delta)
+    helps = (values > 0) & (rules.at_zero < 0) & ~rules.equality
+    share = torch.where(helps, (1 + OVERSHOOT) * values / (values - rules.at_zero), 0.0)
+    return delta * (1 - share.amax(1, keepdim=True).clamp(max=1))

@@ -1,0 +1,39 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from rigs import assert_same
+
+from minimax_torch import Muon
+from minimax_torch._muon import orthogonalized
+
+
+@given(rows=st.integers(16, 40), columns=st.integers(16, 80), size=st.floats(-12, 6))
+def test_the_iteration_acts_on_singular_values_alone(rows, columns, size):
+    matrix = 10**size * torch.randn(rows, columns)
+    left, values, right = torch.linalg.svd(matrix.double(), full_matrices=False)
+    values = values / values.norm()
+    for _ in range(5):
+        values = 3.4445 * values - 4.7750 * values**3 + 2.0315 * values**5
+    assert_same(orthogonalized(matrix).double(), left * values @ right, tol=5e-3)
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="torch has it from 2.9")
+def test_kernels_follow_torchs_muon_and_the_rest_adamw():
+    kernel = torch.randn(32, 4, 3, 3).to(memory_format=torch.channels_last)
+    ours = [kernel, torch.randn(10, 32), torch.randn(32)]
+    start, theirs = kernel.flatten(1), [kernel.flatten(1).clone(), *(t.clone() for t in ours[1:])]
+    settings = {"lr": 0.01, "weight_decay": 0.1}
+    optimizers = (
+        Muon(ours, **settings),
+        torch.optim.Muon(theirs[:1], momentum=0.9, adjust_lr_fn="match_rms_adamw", **settings),
+        torch.optim.AdamW(theirs[1:], **settings),
+    )
+    for _ in range(3):
+        for own, other in zip(ours, theirs, strict=True):
+            own.grad = torch.randn_like(own)
+            other.grad = own.grad.reshape(other.shape).clone()
+        for optimizer in optimizers:
+            optimizer.step()
+    assert (kernel.flatten(1) - theirs[0]).norm() < 0.05 * (theirs[0] - start).norm()
+    assert_same(ours[1:], theirs[1:], tol=1e-6)
