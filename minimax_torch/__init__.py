@@ -14,6 +14,8 @@ from ._solving.paper.constants import Constants
 from ._solving.solve import SolveResult
 from ._solving.status import Status
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Constants",
     "Evaluation",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import zipfile
 from pathlib import Path
@@ -15,15 +14,13 @@ from . import models
 from .errors import UsageError, first_line
 from .files import write_atomically
 
-FORMAT = 1
+FORMAT = 2
 BEST, LAST = "best.pt", "last.pt"
 
 
 def save(path: Path, content: dict[str, Any]) -> None:
     """Write a checkpoint atomically."""
-    buffer = io.BytesIO()
-    torch.save({"format": FORMAT, **content}, buffer)
-    write_atomically(path, buffer.getbuffer())
+    write_atomically(path, lambda file: torch.save({"format": FORMAT, **content}, file))
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -37,6 +34,8 @@ def load(path: Path) -> dict[str, Any]:
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile("a checksum is wrong")
         content = torch.load(path, map_location="cpu", weights_only=True)
+    except MemoryError:
+        raise
     except Exception as error:  # damage can surface as nearly any type
         cause = (
             "it holds objects other than tensors"
@@ -53,13 +52,30 @@ def load(path: Path) -> dict[str, Any]:
         raise UsageError(
             f"{path} has format {content['format']}, newer than {FORMAT}. Upgrade minimax_torch."
         )
-    return content
+    return _from_format_1(content) if content["format"] == 1 else content
+
+
+def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had no tables, and each rank's store had a row for every rank's examples."""
+    others = old.get("other_ranks")
+    for rank, store in enumerate(
+        [old["optimizer"]["fal"]["perturbation"], *others] if others else ()
+    ):
+        for key in ("codes", "scales") if store["codes"] is not None else ():
+            store[key] = store[key][rank :: len(others or ()) + 1].clone()
+    return old | {"table": None}
 
 
 def model_of(checkpoint: dict[str, Any]) -> nn.Module:
     """Rebuild a checkpoint's model, in eval mode."""
     with torch.random.fork_rng(devices=[]):
         model = models.build(**checkpoint["architecture"])
+    restore_weights(model, checkpoint)
+    return model.eval()
+
+
+def restore_weights(model: nn.Module, checkpoint: dict[str, Any]) -> None:
+    """Load a checkpoint's weights into its model."""
     try:
         model.load_state_dict(checkpoint["model"])
     except RuntimeError:
@@ -67,12 +83,19 @@ def model_of(checkpoint: dict[str, Any]) -> nn.Module:
         raise UsageError(
             f"The saved weights do not fit model {name}: its code has changed."
         ) from None
-    return model.eval()
 
 
 def load_model(run_dir: str | os.PathLike[str]) -> nn.Module:
-    """Return a run's chosen model: on the CPU, in eval mode, taking raw inputs in [0, 1].
+    """Return a run's chosen model: on the CPU, in eval mode, taking raw inputs.
+
+    Those are in [0, 1]; or, for a table, its numbers as they are and a 0 or 1 for each category.
 
     If the run's model is a ``module:function``, that function is imported and called.
+
+    Args:
+        run_dir: The folder of a ``minimax-torch train`` run.
+
+    Example:
+        >>> model = load_model("runs/digits")  # doctest: +SKIP
     """
     return model_of(load(Path(run_dir).expanduser() / BEST))

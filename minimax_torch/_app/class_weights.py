@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import time
 
+import torch
+
 from .. import formulations, prox
 from .._evaluation.convergence import plot_convergence
 from .._evaluation.monitor import TensorBoardMonitor
@@ -14,12 +16,14 @@ from .progress import Progress
 def solve(progress: Progress) -> None:
     """Solve on the full batch, in float64, and record the answer as the run's one epoch."""
     start, model, settings = time.perf_counter(), progress.model, progress.config.class_weights
-    inputs, labels = (tensor.to(progress.processes.device) for tensor in progress.data.train[:])
+    device = progress.processes.device
+    place = torch.device("cpu") if device.type == "mps" else device  # which has no float64
+    inputs, labels = (tensor.to(place) for tensor in progress.data.train[:])
     inputs, classes = inputs.double(), len(progress.data.classes)
     weights = inputs.new_full((classes,), 1 / classes).requires_grad_()
     decay = prox.SquaredL2(progress.config.optimizer.weight_decay)
     solver = FALOptimizer(
-        [{"params": model.double().eval().parameters(), "prox": decay}],
+        [{"params": model.to(place).double().eval().parameters(), "prox": decay}],
         [{"params": [weights], "prox": prox.Simplex()}],
     )
     with TensorBoardMonitor(solver, progress.folder) as monitor:
@@ -30,7 +34,7 @@ def solve(progress: Progress) -> None:
             tol=settings.tol,
             progress=True,
         )
-        model.float()
+        model.float().to(device)
         plot_convergence(result, progress.folder / "convergence.png")
         kkt = {f"kkt/{name}": value for name, value in result.kkt.items()}
         seconds = time.perf_counter() - start

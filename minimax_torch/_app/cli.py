@@ -1,58 +1,91 @@
-"""``minimax-torch train`` and ``minimax-torch evaluate``."""
+"""The command line: its arguments, its commands, and errors in one line."""
 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import io
 import os
+import signal
 import sys
+import threading
+import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from tqdm.auto import tqdm
+
+from .. import __version__
 from . import config as configs
-from . import config_file, processes, run_folder
-from .assessment import assess
+from . import config_file, device_check, evaluating, export, processes, run_data, run_folder
+from .assessment import assess_run
+from .config_file import Settings
 from .data import splits
-from .errors import UsageError, first_line
+from .errors import UsageError, first_line, is_out_of_memory
 from .schema import Config
 from .trainer import Trainer
-
-FREE_ON_EVALUATE = ("device", "data.root", "data.name", "evaluation.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit code."""
-    arguments = _parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    takes_keys = words[:1] in (["train"], ["evaluate"]) and not {"-h", "--help"} & set(words)
+    arguments = _parser().parse_args(words[:1] if takes_keys else words)
     if isinstance(sys.stdout, io.TextIOWrapper):  # class names need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _sigterm_as_ctrl_c():
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")  # type: ignore[assignment]
-            (_train if arguments.command == "train" else _evaluate)(arguments)
+            return _run(arguments, words[1:])
     except UsageError as error:
         _tell(f"error: {error}")
         return 2
-    except (OSError, FloatingPointError) as error:
-        _tell(f"error: {first_line(error)}. Mend this, then run again with resume=true.")
-        return 1
     except KeyboardInterrupt:
         _tell("Interrupted. A training run goes on from its last checkpoint with resume=true.")
         return 130
+    except Exception as error:
+        if is_out_of_memory(error):
+            traceback.clear_frames(error.__traceback__)  # which frees room to say so
+            _tell("error: Out of memory. Lower batch_size, data.size or attack.max_bytes.")
+        elif isinstance(error, (OSError, FloatingPointError)):
+            _tell(f"error: {first_line(error)}. Mend this, then run again with resume=true.")
+        else:
+            raise
+        return 1
+
+
+def _run(arguments: argparse.Namespace, words: list[str]) -> int:
+    if arguments.command == "train":
+        _train(words)
+    elif arguments.command == "evaluate":
+        print(evaluating.evaluate(words))
+    elif arguments.command == "export":
+        print(export.export(arguments.run_dir.expanduser(), arguments.file))
+    else:
+        return device_check.check(processes.choose_device(arguments.device.removeprefix("device=")))
     return 0
 
 
 def _tell(message: str) -> None:
     if int(os.environ.get("RANK", 0)) == 0 or message.startswith("error"):
-        from tqdm.auto import tqdm
-
         tqdm.write(" ".join(message.splitlines()), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, before or signal.SIG_DFL)
+        yield
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="minimax-torch", description="Train and evaluate robust classifiers."
     )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     keys = "\n".join(f"  {key}={value}" for key, value in configs.flat(Config()).items())
     names = "\n  ".join(configs.shipped())
@@ -67,51 +100,58 @@ def _parser() -> argparse.ArgumentParser:
         "settings", nargs="*", metavar="CONFIG, key=value",
         help="a YAML file or a shipped config (default: digits), then overrides",
     )  # fmt: skip
-    evaluate = commands.add_parser("evaluate", help="attack a run's model with PGD and AutoAttack")
-    evaluate.add_argument("run_dir", metavar="RUN_DIR", type=Path)
-    evaluate.add_argument(
-        "settings", nargs="*", metavar="key=value", help="device, data.root or evaluation.*"
+    evaluate = commands.add_parser(
+        "evaluate",
+        help="attack a run's model, or your own, with PGD and AutoAttack",
+        usage="minimax-torch evaluate [RUN_DIR] [key=value ...]",
     )
+    evaluate.add_argument(
+        "settings", nargs="*", metavar="RUN_DIR, key=value",
+        help="a run folder, then device, data.name or evaluation.*; or the keys of a model",
+    )  # fmt: skip
+    exporting = commands.add_parser("export", help="write a run's model as a torch.export file")
+    exporting.add_argument("run_dir", metavar="RUN_DIR", type=Path)
+    exporting.add_argument("file", nargs="?", type=Path, help="default: RUN_DIR/model.pt2")
+    check = commands.add_parser("check", help="check a device against the CPU, and time a step")
+    check.add_argument("device", nargs="?", default="auto", help="default: auto")
     return parser
 
 
-def _train(arguments: argparse.Namespace) -> None:
-    words, name, settings = arguments.settings, "digits", {}
-    if words and ("=" not in words[0] or os.path.isfile(words[0])):
-        path, words = configs.locate(words[0]), words[1:]
-        name, settings = path.stem, config_file.read(path)
-    settings |= configs.overrides(words)
-    with processes.joined(configs.build(settings).device) as group:
-        config = group.first_decides(lambda: run_folder.plan(settings, name))
-        if group.size > 1:
-            group.first_decides(lambda: splits.load(config.data) and None)  # one download for all
-        data = splits.load(config.data)
-        trainer = Trainer(config, data, group)
-        group.first_decides(lambda: run_folder.create(config))
-        trainer.run()
-    if group.rank == 0:
-        print(assess(trainer.progress.folder, config, data, group.device, thorough=False))
-        print(f"Curves: tensorboard --logdir {trainer.progress.folder}")
+def _settings(words: list[str]) -> tuple[str, Settings]:
+    """Return the run's name and the settings that the user gave."""
+    if not words or words[0].startswith("--") or ("=" in words[0] and not os.path.isfile(words[0])):
+        return "digits", configs.overrides(words)
+    path, changes = configs.locate(words[0]), configs.overrides(words[1:])
+    settings = config_file.read(path) | changes
+    # A shipped config may have changed since the run began, and the run keeps its own settings.
+    if path in configs.shipped().values() and configs.build(settings).resume:
+        return path.stem, changes
+    return path.stem, settings
 
 
-def _evaluate(arguments: argparse.Namespace) -> None:
-    folder, changes = arguments.run_dir.expanduser(), configs.overrides(arguments.settings)
-    if not (folder / run_folder.CONFIG).is_file():
-        raise UsageError(f"{folder} is not a run folder: it has no {run_folder.CONFIG}.")
-    saved = config_file.read(folder / run_folder.CONFIG)
-    config = configs.build(saved | {"device": "auto"} | changes)
-    for key in changes:
-        if not key.startswith(FREE_ON_EVALUATE):
-            raise UsageError(
-                f"{key} cannot change after training. Set device, data.root or evaluation.*."
+def _train(words: list[str]) -> None:
+    name, settings = _settings(words)
+    asked = configs.build(settings)
+    with processes.joined(asked.device) as group, contextlib.ExitStack() as claim:
+        folder = group.first_decides(lambda: claim.enter_context(run_folder.claimed(asked, name)))
+        config = group.first_decides(lambda: run_folder.plan(settings, folder))
+
+        def load() -> splits.Splits:
+            return (
+                run_data.for_resuming(folder, config.data)
+                if config.resume
+                else splits.load(config.data)
             )
-    # Figures for another threat or other data must not replace the run's own.
-    own, asked = configs.flat(configs.build(saved)), configs.flat(config)
-    other = [
-        key for key in ("data.name", "evaluation.norm", "evaluation.eps") if own[key] != asked[key]
-    ]
-    suffix = "".join(
-        f"-{Path(str(asked[key])).stem if key == 'data.name' else asked[key]}" for key in other
-    )
-    device = processes.choose_device(config.device)
-    print(assess(folder, config, splits.load(config.data), device, thorough=True, suffix=suffix))
+
+        if group.size > 1:
+            group.first_decides(lambda: load() and None)  # one download for all
+        data = load()
+        group.say(splits.summary(data, config.data.name))
+        trainer = Trainer(config, data, group)
+        legacy = config.resume and run_folder.record(folder).legacy
+        group.first_decides(lambda: run_folder.write(config, data.fingerprint, legacy))
+        trainer.run()
+        del trainer  # with its optimizer, whose memory the evaluation can use
+        if group.rank == 0:
+            print(assess_run(folder, config, data, group.device, thorough=False))
+            print(f"Curves: tensorboard --logdir {folder}")

@@ -15,9 +15,16 @@ from omegaconf.errors import OmegaConfBaseException
 
 from .config_file import Settings
 from .errors import UsageError
-from .schema import FORMAT, Config
+from .schema import FORMAT, ON_MODEL, Config
 
 KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+# What other tools call our keys.
+USUAL_NAMES = {
+    "dataset": "data.name", "data_dir": "data.name", "target": "data.label",
+    "epsilon": "attack.eps", "learning_rate": "optimizer.lr", "wd": "optimizer.weight_decay",
+    "arch": "model.name", "checkpoint": "model.weights", "pretrained": "model.weights",
+    "output": "out", "output_dir": "out", "bs": "batch_size", "num_workers": "data.workers",
+}  # fmt: skip
 
 
 def shipped() -> dict[str, Path]:
@@ -38,12 +45,18 @@ def locate(name: str) -> Path:
 
 
 def overrides(arguments: Sequence[str]) -> Settings:
-    """Split ``key=value`` arguments."""
+    """Split ``key=value`` arguments. ``--key value`` and ``--key`` are taken too."""
     settings: Settings = {}
-    for argument in arguments:
-        key, equals, value = argument.partition("=")
-        if not equals:
-            raise UsageError(f"Expected key=value, got {argument!r}. Only one CONFIG may be given.")
+    waiting = list(arguments)
+    while waiting:
+        key, equals, value = waiting.pop(0).partition("=")
+        if key.startswith("--"):
+            key = key[2:].replace("-", "_")
+            if not equals:
+                has_value = waiting and "=" not in waiting[0] and not waiting[0].startswith("--")
+                value = waiting.pop(0) if has_value else "true"
+        elif not equals:
+            raise UsageError(f"Expected key=value, got {key!r}. Only one CONFIG may be given.")
         settings[key.strip()] = None if value.strip().lower() in ("", "null", "~") else value
     return settings
 
@@ -58,20 +71,9 @@ def build(settings: Settings) -> Config:
         )
     for key, text in settings.items():
         if key not in keys:
-            section = [known for known in keys if known.startswith(f"{key}.")]
-            if section and text is None:
+            if text is None and any(known.startswith(f"{key}.") for known in keys):
                 continue
-            close = (
-                section
-                or difflib.get_close_matches(key, keys, 1)
-                or [k for k in keys if k.endswith(f".{key}")]
-            )
-            hint = (
-                f"Did you mean {close[0]}?"
-                if close
-                else "`minimax-torch train --help` lists the keys."
-            )
-            raise UsageError(f"Unknown config key {key!r}. {hint}")
+            raise UsageError(f"Unknown config key {key!r}. {_suggestion(key, list(keys))}")
         field = keys[key]
         kind = (typing.get_args(field.type) or (field.type,))[0]
         try:
@@ -96,6 +98,17 @@ def flat(config: Any, prefix: str = "") -> dict[str, Any]:
         nested = dataclasses.is_dataclass(value)
         values |= flat(value, f"{prefix}{name}.") if nested else {prefix + name: value}
     return values
+
+
+def _suggestion(key: str, keys: list[str]) -> str:
+    last = key.rpartition(".")[2]
+    close = (
+        [known for known in keys if known == USUAL_NAMES.get(last)]
+        or [known for known in keys if known.startswith(f"{key}.")]
+        or [known for known in keys if f".{known}".endswith(f".{last}")]
+        or difflib.get_close_matches(key, keys, 1)
+    )
+    return f"Did you mean {close[0]}?" if close else "`minimax-torch train --help` lists the keys."
 
 
 def _keys(section: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field[Any]]]:
@@ -139,11 +152,14 @@ def _check_together(config: Config) -> None:
         eps, norm = getattr(config, section).eps, getattr(config, section).norm
         if eps is not None and eps > 1 and (norm or config.attack.norm) == "linf":
             raise UsageError(
-                f"{section}.eps is {eps:g}, but inputs lie in [0, 1]. Write {eps:g}/255."
+                f"{section}.eps is {eps:g}, but it is a share of the inputs' range. Write "
+                f"{eps:g}/255."
             )
     if config.loss.beta is not None and config.loss.name == "cross_entropy":
         raise UsageError("loss.beta needs loss.name=trades or loss.name=mart.")
     bounds = list(config.constraints.stated())
+    if config.constraints.held_out and not set(bounds) & set(ON_MODEL):
+        raise UsageError("constraints.held_out needs a bound, such as constraints.clean_error.")
     if config.class_weights.enabled and bounds:
         raise UsageError(
             f"class_weights.enabled does not go with constraints.{bounds[0]}; unset one."

@@ -6,17 +6,18 @@ false, ``1e-3`` as a string) never apply, and no tag can construct an object.
 
 from __future__ import annotations
 
-import codecs
 from collections.abc import Iterator
 from pathlib import Path
 
 import yaml
 
 from .errors import UsageError, first_line
+from .text import decoded
 
 MOST_BYTES = 64 * 1024
 MOST_DEPTH = 8
 MOST_NODES = 2000  # with aliases expanded
+LISTS = ("data.fixed", "data.drop", "model.mean", "model.std")
 
 Settings = dict[str, str | None]
 
@@ -58,15 +59,8 @@ def parse(raw: bytes) -> Settings:
 
 
 def _decoded(raw: bytes) -> str:
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:  # UTF-16 without a mark: the first character is ASCII
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        return raw.decode(encoding).rstrip("\x1a")
+        return decoded(raw)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UsageError(
@@ -122,5 +116,7 @@ def _flattened(mapping: yaml.MappingNode, prefix: str) -> Iterator[tuple[str, st
             yield from _flattened(value, prefix if key.value == "<<" else f"{name}.")
         elif isinstance(value, yaml.ScalarNode):
             yield name, None if value.tag.endswith(":null") else value.value
+        elif name in LISTS and all(isinstance(item, yaml.ScalarNode) for item in value.value):
+            yield name, ",".join(item.value for item in value.value)
         else:
             raise UsageError(f"{name} on line {line} is a list, but takes a single value.")

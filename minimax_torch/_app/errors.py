@@ -9,3 +9,9 @@ def first_line(error: BaseException) -> str:
     """Return another library's error in a form that fits into one of our messages."""
     lines = str(error).strip().splitlines()
     return lines[0][:200] if lines else type(error).__name__
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Say whether the error is one of the forms that running out of memory takes."""
+    signs = ("out of memory", "allocate memory", "bad_alloc", "failed to map segment")
+    return isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)

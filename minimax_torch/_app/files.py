@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import BinaryIO
 
 from .errors import UsageError
 
 PARTIAL = ".partial"
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
-    """Write beside the file, flush to the disk, then rename over it."""
+def write_atomically(path: Path, content: bytes | Callable[[BinaryIO], object]) -> None:
+    """Write bytes, or let a function write, beside the file; flush to the disk; then rename."""
     partial = path.with_name(path.name + PARTIAL)
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            content(file) if callable(content) else file.write(content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-    except OSError as error:
+    except (OSError, RuntimeError) as error:  # torch's writer reports a full disk as the latter
+        cause = error if isinstance(error, OSError) else error.__context__
+        if not isinstance(cause, OSError):
+            raise
         raise UsageError(
-            f"Cannot write {path}: {error.strerror}. Earlier checkpoints are intact; mend this and "
+            f"Cannot write {path}: {cause.strerror}. Earlier checkpoints are intact; mend this and "
             "run again with resume=true."
         ) from None
     finally:

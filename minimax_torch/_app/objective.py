@@ -7,14 +7,16 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .. import formulations
 from .._adversary.perturbation import Perturbation
 from .._adversary.weights import WeightPerturbation
 from .._muon import Muon
 from .._optimizer.optimizer import FALOptimizer
-from .schema import Config
+from .data.splits import Splits
+from .errors import UsageError
+from .schema import ON_MODEL, Config
 
 BASES: dict[str, Any] = {
     "adam": torch.optim.Adam,
@@ -29,12 +31,12 @@ LOSSES: dict[str, Any] = {
 }
 
 
-def training_attack(config: Config) -> Perturbation:
+def training_attack(config: Config, data: Splits) -> Perturbation:
     """Return the adversary that the run trains against."""
     return Perturbation(
         config.attack.norm,
-        config.attack.eps,
-        bounds=(0, 1),
+        data.eps(config.attack.eps),
+        bounds=data.bounds,
         concavity=config.attack.concavity,
         max_bytes=config.attack.max_bytes,
         seed=config.seed,
@@ -47,35 +49,64 @@ def loss_for(config: Config) -> Callable[..., Any]:
     return loss if beta is None else functools.partial(loss, beta=beta)
 
 
-def threat(config: Config, factor: float = 1.0) -> Perturbation:
+def threat(config: Config, data: Splits, factor: float = 1.0) -> Perturbation:
     """Return the attack that the run is judged by: by default, the one it was trained against."""
-    eps = config.attack.eps if config.evaluation.eps is None else config.evaluation.eps
-    return Perturbation(config.evaluation.norm or config.attack.norm, factor * eps, bounds=(0, 1))
+    norm, eps = config.evaluation.norm or config.attack.norm, factor * config.evaluated_eps()
+    return Perturbation(norm, data.eps(eps), bounds=data.bounds)
+
+
+def bounds_for(config: Config, model: nn.Module, data: Splits) -> dict[str, Callable[..., Any]]:
+    """Return a constraint for each stated bound."""
+    wanted = config.constraints.positive or data.classes[-1]
+    if wanted not in data.classes:
+        raise UsageError(
+            f"constraints.positive={wanted} is none of {', '.join(data.classes[:10])}."
+        )
+    positive = data.classes.index(wanted)
+    kinds: dict[str, Callable[[float], Any]] = {
+        "clean_error": lambda bound: formulations.clean_error_bound(model, bound),
+        "class_loss": formulations.class_loss_bound,
+        "class_error": formulations.class_error_bound,
+        "false_positives": lambda bound: formulations.false_positive_bound(
+            bound, positive=positive
+        ),
+        "false_negatives": lambda bound: formulations.recall_bound(1 - bound, positive=positive),
+        "transport": formulations.transport_budget,
+        "feature_distance": lambda bound: formulations.feature_distance_bound(model, bound),
+    }
+    return {name: kinds[name](bound) for name, bound in config.constraints.stated().items()}
 
 
 def optimizer_for(
-    config: Config, model: nn.Module, attack: Perturbation, scaler: torch.amp.GradScaler
+    config: Config,
+    data: Splits,
+    model: nn.Module,
+    attack: Perturbation,
+    scaler: torch.amp.GradScaler,
+    index: Callable[[], Tensor],
 ) -> FALOptimizer:
-    """Return the optimizer, with a constraint for each stated bound."""
+    """Return the constrained optimizer. `index` numbers a batch's examples over all ranks."""
     settings, radius = config.optimizer, config.attack.weight_radius
+    base = functools.partial(BASES[settings.base], weight_decay=settings.weight_decay)
+    if settings.base in ("adam", "adamw") and all(map(_can_be_fused, model.parameters())):
+        base = functools.partial(base, fused=True)
     optimizer = FALOptimizer(
         model.parameters(),
         [attack, WeightPerturbation(radius)] if radius else attack,
         lr=settings.lr,
-        base=functools.partial(BASES[settings.base], weight_decay=settings.weight_decay),
+        base=base,
         inner_steps=config.attack.steps,
         max_grad_norm=settings.max_grad_norm,
         grad_scaler=scaler,
     )
-    on_x, on_y = optimizer.add_constraint, optimizer.add_adversary_constraint
-    kinds: dict[str, tuple[Any, Any]] = {
-        "clean_error": (on_x, functools.partial(formulations.clean_error_bound, model)),
-        "class_loss": (on_x, formulations.class_loss_bound),
-        "class_error": (on_x, formulations.class_error_bound),
-        "transport": (on_y, formulations.transport_budget),
-        "feature_distance": (on_y, functools.partial(formulations.feature_distance_bound, model)),
-    }
-    for name, bound in config.constraints.stated().items():
-        register, formulation = kinds[name]
-        register(formulation(bound), name=name)
+    for name, excess in bounds_for(config, model, data).items():
+        if name in ON_MODEL:
+            optimizer.add_constraint(excess, name=name)
+        else:
+            own = index if name == "feature_distance" else None
+            optimizer.add_adversary_constraint(excess, name=name, index=own)
     return optimizer
+
+
+def _can_be_fused(weight: Tensor) -> bool:
+    return weight.device.type in ("cpu", "cuda") and weight.is_floating_point()

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from .data.examples import Examples
 from .errors import UsageError, first_line
 
 T = TypeVar("T")
@@ -40,6 +41,15 @@ class Processes:
     device: torch.device
     rank: int = 0
     size: int = 1
+
+    def say(self, text: str) -> None:
+        """Print on rank 0."""
+        if self.rank == 0:
+            print(text, flush=True)
+
+    def share(self, examples: Examples) -> Examples:
+        """Return this rank's examples."""
+        return examples.part(slice(self.rank, None, self.size))
 
     def first_decides(self, decide: Callable[[], T]) -> T:
         """Run a function on rank 0, and give every rank its result or its error."""

@@ -10,14 +10,17 @@ import torch
 from torch import nn
 
 from .._evaluation.monitor import TensorBoardMonitor
-from .._evaluation.robustness import evaluate
-from .._optimizer.optimizer import FALOptimizer
-from . import checkpoints
+from .._evaluation.robustness import Evaluation, evaluate
+from .._optimizer.optimizer import FALOptimizer, internals
+from .._optimizer.state import copied
+from . import audit, checkpoints, starting_model
+from .data.raw import remark
 from .data.splits import Splits
 from .errors import UsageError
 from .objective import threat
 from .processes import Processes
 from .schema import Config
+from .starting_model import laid_out
 
 # An epoch whose constraints are within this share of their bounds may be chosen as the best.
 SLACK = 0.05
@@ -30,68 +33,99 @@ class Progress:
     config: Config
     data: Splits
     processes: Processes
-    architecture: dict[str, Any]
     model: nn.Module
     optimizer: FALOptimizer
     scaler: torch.amp.GradScaler
     history: list[dict[str, float]] = field(default_factory=list)
+    _best: tuple[float, float] = (-torch.inf, 0.0)  # the merit of best.pt
 
     @property
     def folder(self) -> Path:
         """The run folder."""
         return Path(str(self.config.out))
 
+    @staticmethod
+    def has_checkpoint(config: Config) -> bool:
+        """Say whether the run has finished an epoch that it can go on from."""
+        return Path(str(config.out), checkpoints.LAST).exists()
+
     def end_epoch(self, monitor: TensorBoardMonitor, row: dict[str, float]) -> dict[str, float]:
         """Validate and save. The best checkpoint goes first: the last one vouches for it."""
-        states = self.processes.gather(self.optimizer.state_dict())
+        # Only the stored perturbations differ between ranks.
+        store = internals(self.optimizer)[0].game.adversaries[0].state()
+        stores = self.processes.gather(
+            copied(store, torch.device("cpu")) if self.processes.rank else None
+        )
         row = {**self.optimizer.metrics, **row, "clean": 0.0, "robust": 0.0}
         self.history.append(row)
         if self.processes.rank > 0:
             return row
-        held_out = self.data.validation.sample(self.config.evaluation.examples)
-        result = evaluate(self.model, held_out, threat(self.config), steps=10, restarts=1)
+        result = self._validate(self.model)
         monitor.log_evaluation(result)
         row.update(clean=result.clean_accuracy, robust=result.robust_accuracy)
         content = {
-            "architecture": self.architecture,
+            "architecture": starting_model.architecture(self.config, self.data),
             "classes": self.data.classes,
+            "table": self.data.table and self.data.table.columns,
             "model": self.model.state_dict(),
             "epoch": len(self.history),
         }
-        if self._merit(row) >= max(map(self._merit, self.history)):
-            report = self.optimizer.constraint_report()
+        if self._merit(row) >= self._best:
+            report, self._best = self.optimizer.constraint_report(), self._merit(row)
             checkpoints.save(self.folder / checkpoints.BEST, content | {"report": report})
-        # Only the stored perturbations differ between ranks.
         for_resuming = {
             "history": self.history,
             "examples": len(self.data.train),
-            "optimizer": states[0],
-            "other_ranks": [state["fal"]["perturbation"] for state in states[1:]],
+            "optimizer": self.optimizer.state_dict(),
+            "other_ranks": stores[1:],
             "scaler": self.scaler.state_dict(),
         }
         checkpoints.save(self.folder / checkpoints.LAST, content | for_resuming)
         return row
 
     def resume(self) -> None:
-        """Go back to the last finished epoch, if there is one."""
-        if not (self.folder / checkpoints.LAST).exists():
+        """Go back to the last finished epoch."""
+        path = self.folder / checkpoints.BEST
+        best = checkpoints.load(path) if path.exists() else None
+        if not self.has_checkpoint(self.config):
+            if best and best["epoch"] > 1:
+                raise UsageError(
+                    f"Cannot resume {self.folder}: {checkpoints.LAST} is missing. Restore it, or "
+                    f"train into another out with model.weights={path}."
+                )
+            remark(f"{self.folder} has no finished epoch to resume from, so it starts afresh.")
             return
         saved = checkpoints.load(self.folder / checkpoints.LAST)
-        if saved["architecture"] != self.architecture or saved["examples"] != len(self.data.train):
-            raise UsageError(
-                f"Cannot resume {self.folder}: the data has changed since it was started."
-            )
         if saved["epoch"] > self.config.epochs:
             raise UsageError(
                 f"Cannot resume with epochs={self.config.epochs}: {saved['epoch']} are done."
             )
-        state, others = saved["optimizer"], saved["other_ranks"]
-        if 0 < self.processes.rank <= len(others):
-            state["fal"]["perturbation"] = others[self.processes.rank - 1]
-        self.model.load_state_dict(saved["model"])
-        self.optimizer.load_state_dict(state)
+        self.processes.say(f"Resuming {self.folder} after epoch {saved['epoch']}.")
+        checkpoints.restore_weights(self.model, saved)
+        self.optimizer.load_state_dict(self._own_state(saved))
         self.scaler.load_state_dict(saved["scaler"])
         self.history = saved["history"]
+        if best and self.processes.rank == 0 and best["epoch"] <= len(self.history):
+            # The validation's threat may have changed, so the best model is measured again.
+            model = checkpoints.model_of(best).to(self.processes.device)
+            robust = self._validate(laid_out(model, self.config)).robust_accuracy
+            self._best = self._merit(self.history[best["epoch"] - 1] | {"robust": robust})
+
+    def _own_state(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """Return the optimizer's state with this rank's perturbations."""
+        state, rank = saved["optimizer"], self.processes.rank
+        stores = [state["fal"]["perturbation"], *saved["other_ranks"]]
+        store = stores[min(rank, len(stores) - 1)]
+        if len(stores) != self.processes.size:
+            remark("The number of ranks has changed, so perturbations start at random again.")
+            store = store | {"codes": None, "scales": None}
+        return state | {"fal": state["fal"] | {"perturbation": store}}
+
+    def _validate(self, model: nn.Module) -> Evaluation:
+        batches = audit.shown(
+            self.data.validation.sample(self.config.evaluation.examples), "validating"
+        )
+        return evaluate(model, batches, threat(self.config, self.data), steps=10, restarts=1)
 
     def _merit(self, row: dict[str, float]) -> tuple[float, float]:
         """Rank an epoch: first by keeping the stated bounds, then by held-out robust accuracy."""

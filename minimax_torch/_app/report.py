@@ -3,108 +3,167 @@
 from __future__ import annotations
 
 import io
+import math
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import matplotlib
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
+from . import summary
+from .lettering import Lettering
 from .schema import Config
 
 History = list[dict[str, float]]
-MOST_CLASSES = 20
+MOST_CLASSES, MOST_FEATURES, COLUMNS = 20, 12, 3
 
 
-def draw(
-    metrics: dict[str, Any], history: History, config: Config, examples: tuple[Tensor, Tensor]
-) -> bytes:
+@dataclass(frozen=True)
+class Pictured:
+    """A few test examples, with their labels and the predictions before and under attack."""
+
+    clean: Tensor
+    attacked: Tensor
+    labels: list[str]
+    before: list[str]
+    after: list[str]
+    features: list[str] | None = None
+
+
+def draw(metrics: dict[str, Any], history: History, config: Config, examples: Pictured) -> bytes:
     """Return the picture as PNG data."""
-    figure = Figure(figsize=(13, 7.2), layout="constrained")
-    (loss, accuracy, constraints), (by_eps, by_class, images) = figure.subplots(2, 3)
-    figure.suptitle(
-        f"Test accuracy: {metrics['clean_accuracy']:.1%} clean, {metrics['robust_accuracy']:.1%} "
-        f"robust ({metrics['norm']}, eps {metrics['eps']:.4g})"
+    classes = [*metrics["by_class"]["pgd"], *examples.before, *examples.after]
+    title = (
+        f"{metrics['model']} on {Path(metrics['data']).name}, {summary.threat(metrics)}: "
+        f"{metrics['clean_accuracy']:.1%} clean and {metrics['robust_accuracy']:.1%} robust on "
+        "test data"
     )
-    _curves(loss, history, {"loss": "loss"}, "Training loss under attack")
-    _curves(accuracy, history, {"clean": "clean", "robust": "robust"}, "Validation accuracy")
-    accuracy.axvline(metrics["best_epoch"], color="grey", linestyle=":", label="chosen")
-    _constraints(constraints, history, config)
-
-    points = metrics["by_eps"]
-    by_eps.plot([p["eps"] for p in points], [p["accuracy"] for p in points], marker="o")
-    by_eps.set(title="Test accuracy against eps (PGD)", xlabel="eps")
-    _classes(by_class, metrics["by_class"])
-    # The class bars leave room above them for their legend.
-    for axes, top in ((accuracy, 1.02), (by_eps, 1.02), (by_class, 1.16)):
-        axes.set(yticks=[0, 0.2, 0.4, 0.6, 0.8, 1], ylim=(0, top))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-    accuracy.legend(loc="lower right")
-    _examples(images, *examples)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    lettering = Lettering([title, *classes, *(examples.features or [])])
+    names, bounds = lettering.short(classes), config.constraints.stated() if history else {}
+    trained = 2 + max(1, len(bounds)) if history else 0
+    rows = 1 + math.ceil(trained / COLUMNS)
+    with matplotlib.rc_context({"font.family": lettering.fonts}):
+        figure = Figure(figsize=(14, 0.4 + 3.6 * rows), layout="constrained")
+        figure.suptitle(lettering.plain(title))
+        grid = figure.add_gridspec(rows, COLUMNS)
+        if history:
+            panels = [figure.add_subplot(grid[divmod(n, COLUMNS)]) for n in range(trained)]
+            _training(panels, history, metrics["best_epoch"], bounds)
+        _by_eps(figure.add_subplot(grid[-1, 0]), metrics["by_eps"])
+        _by_class(figure.add_subplot(grid[-1, 1]), metrics["by_class"], names)
+        if examples.clean.ndim == 4:
+            _images(figure, grid[-1, 2], examples, names)
+        else:
+            _features(figure.add_subplot(grid[-1, 2]), examples, names, lettering)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
 
 
-def _curves(
-    axes: Axes, history: History, labels: dict[str, str], title: str, scale: float = 1.0
-) -> None:
-    for key, label in labels.items():
-        values = [row.get(key, float("nan")) / scale for row in history]
-        axes.plot(range(1, len(history) + 1), values, marker=".", label=label)
-    axes.set(title=title, xlabel="epoch")
+def _curve(axes: Axes, history: History, key: str, shift: float = 0.0, **style: Any) -> list[float]:
+    values = [row.get(key, math.nan) + shift for row in history]
+    axes.plot(range(1, len(history) + 1), values, marker=".", **style)
+    axes.set_xlabel("epoch")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return values
 
 
-def _constraints(axes: Axes, history: History, config: Config) -> None:
-    bounds = config.constraints.stated()
+def _training(panels: list[Axes], history: History, best: int, bounds: dict[str, float]) -> None:
+    loss, accuracy, *others = panels
+    _curve(loss, history, "loss")
+    loss.set_title("Training loss under attack")
+    for key in ("clean", "robust"):
+        _curve(accuracy, history, key, label=key)
+    accuracy.axvline(best, color="grey", linestyle=":", label="chosen")
+    accuracy.set(title="Validation accuracy", ylim=(0, 1.02))
+    accuracy.yaxis.set_major_formatter(PercentFormatter(1))
+    accuracy.legend()
     if not bounds:
-        _curves(
-            axes, history, {"inner_steps": "inner steps"}, "Inner steps (no constraints are set)"
+        passes = _curve(others[0], history, "inner_steps")
+        others[0].set(title="Inner passes per step", ylim=(0, 1 + max([1, *passes])))
+    for axes, (name, bound) in zip(others, bounds.items(), strict=False):
+        values = _curve(axes, history, f"value/{name}", bound, label=name)
+        axes.axhline(bound, color="black", linestyle="--", label=f"bound {bound:g}")
+        # The first epochs may be far over the bound; it is the end that must be legible.
+        top = min(max([1.3 * bound, *(1.05 * v for v in values)]), max(3 * bound, 2 * values[-1]))
+        axes.set(title=f"constraints.{name}", ylim=(0, top))
+        price = axes.twinx()
+        _curve(
+            price, history, f"multiplier/{name}", color="C3", alpha=0.6, label="multiplier (right)"
         )
-        axes.set_ylim(bottom=0)
-        return
-    for name, bound in bounds.items():
-        shifted = [{name: row.get(f"value/{name}", float("nan")) + bound} for row in history]
-        _curves(
-            axes, shifted, {name: f"{name} / {bound:g}"}, "Constraints against their bounds", bound
-        )
-    axes.axhline(1, color="black", linestyle="--", label="bound")
-    # The first epochs may be far over the bound; it is the end that must be legible.
-    ends = [1 + history[-1].get(f"value/{name}", 0) / b for name, b in bounds.items() if history]
-    axes.set_ylim(0, min(2 * max([1.5, *ends]), max(1.3, axes.get_ylim()[1])))
-    axes.legend()
+        price.set_ylim(bottom=0)
+        price.tick_params(colors="C3")
+        price.legend(handles=[*axes.lines, *price.lines], fontsize="small", loc="upper right")
 
 
-def _classes(axes: Axes, table: dict[str, dict[str, float]]) -> None:
-    names = list(table["pgd"])
-    title = "Test accuracy by class"
-    if len(names) > MOST_CLASSES:
-        names = sorted(names, key=table["pgd"].__getitem__)[:MOST_CLASSES]
+def _by_eps(axes: Axes, points: list[dict[str, float]]) -> None:
+    radii = [point["eps"] for point in points]
+    axes.plot(radii, [point["accuracy"] for point in points], marker="o")
+    axes.set(title="Test accuracy against eps (PGD)", xlabel="eps", ylim=(0, 1.02))
+    axes.set_xticks(radii, map(summary.radius, radii))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _by_class(axes: Axes, table: dict[str, dict[str, float]], names: dict[str, str]) -> None:
+    classes, title = list(table["pgd"]), "Test accuracy by class"
+    if len(classes) > MOST_CLASSES:
+        classes = sorted(classes, key=table["pgd"].__getitem__)[:MOST_CLASSES]
         title += " (the worst)"
-    width = 0.8 / len(table)
+    height = 0.8 / len(table)
     for offset, (attack, column) in enumerate(table.items()):
-        places = [place - 0.4 + (offset + 0.5) * width for place in range(len(names))]
-        axes.bar(places, [column.get(name, 0) for name in names], width, label=attack)
-    labels = [name[:14].replace("$", r"\$") for name in names]
-    axes.set_xticks(range(len(names)), labels, rotation=60 if max(map(len, labels)) > 2 else 0)
-    axes.set_title(title)
-    axes.legend(loc="upper center", ncols=len(table), columnspacing=1)
+        places = [place - 0.4 + (offset + 0.5) * height for place in range(len(classes))]
+        axes.barh(places, [column.get(name, 0) for name in classes], height, label=attack)
+    axes.set_yticks(range(len(classes)), [names[name] for name in classes], fontsize="small")
+    # The legend gets a band of its own above the bars.
+    axes.set(title=title, xlim=(0, 1), ylim=(len(classes) - 0.5, -0.5 - 0.14 * len(classes)))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(loc="upper center", ncols=len(table), fontsize="small", frameon=False)
 
 
-def _examples(axes: Axes, clean: Tensor, attacked: Tensor) -> None:
-    if clean.ndim != 4:
-        axes.plot(clean[0], label="clean")
-        axes.plot(attacked[0], label="attacked")
-        axes.set(title="One example", xlabel="feature")
-        axes.legend()
-        return
-    change = attacked - clean
-    rows = torch.stack((clean, attacked, 0.5 + change / (2 * change.abs().max() + 1e-12)))[:, :6]
-    rows = torch.nn.functional.pad(rows, (1, 1, 1, 1), value=1.0)
-    grid = rows.permute(0, 3, 1, 4, 2).flatten(0, 1).flatten(1, 2).clamp(0, 1)
-    axes.imshow(grid if grid.shape[2] == 3 else grid.mean(2), cmap="gray", vmin=0, vmax=1)
-    height = rows.shape[3]
-    axes.set_yticks([height * (row + 0.5) for row in range(3)], ["clean", "attacked", "change"])
-    axes.set(title="Test examples", xticks=[])
+def _images(figure: Figure, place: SubplotSpec, examples: Pictured, names: dict[str, str]) -> None:
+    change = examples.attacked - examples.clean
+    rows = (
+        ("label", 0.5 + change / (2 * change.abs().max() + 1e-12), examples.labels),
+        ("clean", examples.clean, examples.before),
+        ("attacked", examples.attacked, examples.after),
+    )
+    # Long names need wider columns, and so fewer examples.
+    longest = max(len(names[name]) for _, _, said in rows for name in said)
+    count = min(len(change), max(2, 64 // max(longest, 10)))
+    grid = place.subgridspec(3, count)
+    for row, (kind, images, said) in enumerate(rows):
+        for column, image in enumerate(images[:count].clamp(0, 1).permute(0, 2, 3, 1)):
+            axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
+            axes.imshow(
+                image if image.shape[2] == 3 else image.mean(2), cmap="gray", vmin=0, vmax=1
+            )
+            colour = "black" if said[column] == examples.labels[column] else "C3"
+            axes.set_title(names[said[column]], fontsize="x-small", color=colour, pad=2)
+            if column == 0:
+                axes.set_ylabel(f"{kind},\n{'prediction' if row else 'change'}", fontsize="small")
+
+
+def _features(axes: Axes, examples: Pictured, names: dict[str, str], lettering: Lettering) -> None:
+    broken = [n for n, said in enumerate(examples.after) if said != examples.before[n]]
+    shown = broken[0] if broken else 0
+    clean, attacked = examples.clean[shown].flatten(), examples.attacked[shown].flatten()
+    moved = torch.argsort((attacked - clean).abs(), descending=True, stable=True)[:MOST_FEATURES]
+    features = [(examples.features or range(len(clean)))[n] for n in moved.tolist()]
+    for values, kind, said in (
+        (clean, "clean", examples.before),
+        (attacked, "attacked", examples.after),
+    ):
+        axes.plot(values[moved], range(len(moved)), "o", label=f"{kind}: {names[said[shown]]}")
+    axes.set_yticks(
+        range(len(moved)), lettering.short(map(str, features)).values(), fontsize="small"
+    )
+    axes.set(title=f"A test example of class {names[examples.labels[shown]]}", xlim=(-0.05, 1.05))
+    axes.set_xlabel("the most moved features, within their range")
+    axes.invert_yaxis()
+    axes.legend(fontsize="small")

@@ -6,6 +6,8 @@ from typing import Any
 
 FORMAT = 1
 NORMS = ("linf", "l2", "l1")
+ON_MODEL = ("clean_error", "class_loss", "class_error", "false_positives", "false_negatives")
+ON_ADVERSARY = ("transport", "feature_distance")
 
 
 def _key(default: Any, **limits: Any) -> Any:
@@ -25,13 +27,24 @@ class Data:
     scale: float | None = _key(None, above=0)
     crop: int = _key(0, least=0, below=1024)
     flip: bool = False
+    workers: int | None = _key(None, least=0, below=257)
+    label: str | None = None
+    fixed: str | None = None
+    drop: str | None = None
+    test_file: str | None = None
+    header: bool | None = None
+    decimal: str | None = _key(None, choices=(".", ","))
+    encoding: str | None = None
 
 
 @dataclass
 class Model:
     name: str = "mlp"
     activation: str = _key("relu", choices=("relu", "silu", "gelu", "elu", "tanh"))
-    normalize: bool = True
+    weights: str | None = None
+    normalize: bool | None = None
+    mean: str | None = None
+    std: str | None = None
 
 
 @dataclass
@@ -64,12 +77,17 @@ class Constraints:
     clean_error: float | None = _key(None, above=0, below=1)
     class_loss: float | None = _key(None, above=0)
     class_error: float | None = _key(None, above=0, below=1)
+    false_positives: float | None = _key(None, above=0, below=1)
+    false_negatives: float | None = _key(None, above=0, below=1)
     transport: float | None = _key(None, above=0)
     feature_distance: float | None = _key(None, above=0)
+    positive: str | None = None
+    held_out: float | None = _key(None, above=0, below=1)
 
     def stated(self) -> dict[str, float]:
         """Return the bounds that are set, by the names of their constraints."""
-        return {name: bound for name, bound in vars(self).items() if bound is not None}
+        bounds = {name: getattr(self, name) for name in (*ON_MODEL, *ON_ADVERSARY)}
+        return {name: bound for name, bound in bounds.items() if bound is not None}
 
 
 @dataclass
@@ -88,6 +106,7 @@ class Evaluation:
     examples: int = _key(2000, least=1)
     autoattack: str = _key("standard", choices=("standard", "apgd", "off"))
     autoattack_examples: int = _key(500, least=1)
+    save: bool = False
 
 
 @dataclass
@@ -100,6 +119,7 @@ class Config:
     batch_size: int = _key(64, least=1)
     device: str = "auto"
     precision: str = _key("float32", choices=("float32", "bfloat16", "float16"))
+    compile: bool = False
     data: Data = field(default_factory=Data)
     model: Model = field(default_factory=Model)
     attack: Attack = field(default_factory=Attack)
@@ -108,3 +128,7 @@ class Config:
     constraints: Constraints = field(default_factory=Constraints)
     class_weights: ClassWeights = field(default_factory=ClassWeights)
     evaluation: Evaluation = field(default_factory=Evaluation)
+
+    def evaluated_eps(self) -> float:
+        """Return the radius that the run is judged at: by default, the one it trains against."""
+        return self.attack.eps if self.evaluation.eps is None else self.evaluation.eps

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import math
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from .. import formulations
 from .._evaluation.monitor import TensorBoardMonitor
 from .._optimizer.optimizer import internals
-from . import class_weights, models, objective
+from . import class_weights, models, objective, starting_model
+from . import config as configs
 from .data import augment
+from .data.examples import Examples
 from .data.splits import Splits
 from .errors import UsageError
 from .processes import Processes
 from .progress import Progress
 from .schema import Config
+
+Batch = tuple[Tensor, Tensor, Tensor]  # inputs, labels, and positions within the rank's share
 
 
 class Trainer:
@@ -32,28 +37,24 @@ class Trainer:
                 "class_weights.enabled solves on the full batch. Run it without torchrun."
             )
         self.config, self.data, self.processes = config, data, processes
-        architecture: dict[str, Any] = {
-            "name": config.model.name,
-            "activation": config.model.activation,
-            "shape": data.shape,
-            "classes": len(data.classes),
-        }
-        torch.manual_seed(config.seed)
-        self.model = models.build(**architecture)
-        if config.model.normalize:
-            self.model.normalize_like(data.train.sample(5000)[0])
-        self.model.to(processes.device)
-        # A rank keeps its examples for the whole run, and with them their perturbations.
-        self.shard = torch.arange(processes.rank, len(data.train), processes.size)
-        smallest = len(data.train) // processes.size
-        self.batches = max(1, min(math.ceil(len(data.train) / config.batch_size), smallest // 2))
-        self.attack = objective.training_attack(config)
-        self.loss = objective.loss_for(config)
-        scaler = torch.amp.GradScaler(processes.device.type, enabled=config.precision == "float16")
-        self.optimizer = objective.optimizer_for(config, self.model, self.attack, scaler)
-        self.progress = Progress(
-            config, data, processes, architecture, self.model, self.optimizer, scaler
+        self.model = self._model()
+        train, self.held_out = data.train, None
+        if config.constraints.held_out:
+            count = max(processes.size, round(config.constraints.held_out * len(train)))
+            held_out, train = train.hold_out(count, config.data.name)
+            self.held_out = processes.share(held_out)
+        # A rank keeps its examples for the whole run, and stores their perturbations alone.
+        self.share, self.positions = processes.share(train), torch.zeros(0)
+        self.batches = max(
+            1, min(math.ceil(len(train) / config.batch_size), len(train) // processes.size // 2)
         )
+        self.attack, self.loss = objective.training_attack(config, data), objective.loss_for(config)
+        scaler = torch.amp.GradScaler(processes.device.type, enabled=config.precision == "float16")
+        self.optimizer = objective.optimizer_for(
+            config, data, self.model, self.attack, scaler,
+            index=lambda: self.positions * processes.size + processes.rank,
+        )  # fmt: skip
+        self.progress = Progress(config, data, processes, self.model, self.optimizer, scaler)
         if config.resume:
             self.progress.resume()
 
@@ -66,20 +67,33 @@ class Trainer:
         elif done < self.config.epochs:
             self._train(done)
 
+    def _model(self) -> nn.Module:
+        config = self.config
+        if config.resume and Progress.has_checkpoint(config):  # which has all the weights
+            model = models.build(**starting_model.architecture(config, self.data))
+        else:
+            model, origin = starting_model.build(config, self.data)
+            self.processes.say(origin)
+        return starting_model.laid_out(model, config).to(self.processes.device)
+
     def _train(self, first_epoch: int) -> None:
         config, processes = self.config, self.processes
-        network: nn.Module = self.model
+        network: Any = self.model
         if processes.size > 1:
             network = nn.parallel.DistributedDataParallel(self.model)
+        network = torch.compile(network) if config.compile else network
         done, total = first_epoch * self.batches, config.epochs * self.batches
         schedule = torch.optim.lr_scheduler.OneCycleLR(
             self.optimizer, config.optimizer.lr, total_steps=max(total, 4), last_epoch=done - 1
         )
         every, quiet = 1 if processes.device.type == "cpu" else 10, processes.rank > 0
         with (
-            TensorBoardMonitor(self.optimizer, self.progress.folder, every=every) as monitor,
+            TensorBoardMonitor(
+                self.optimizer, self.progress.folder, every=every, classes=self.data.classes,
+                hyperparameters=configs.flat(config),
+            ) as monitor,
             tqdm(total=total, initial=done, unit="step", disable=quiet, mininterval=0.5) as bar,
-        ):
+        ):  # fmt: skip
             for epoch in range(first_epoch, config.epochs):
                 row = self.progress.end_epoch(monitor, self._epoch(epoch, network, schedule, bar))
                 shown = {key: f"{row[key]:.3f}" for key in ("loss", "clean", "robust")}
@@ -93,16 +107,17 @@ class Trainer:
         bar: tqdm[Any],
     ) -> dict[str, float]:
         start, losses, passes = time.perf_counter(), [], 0
-        settings = self.config.attack
+        settings, stepper = self.config.attack, internals(self.optimizer)[0]
         torch.manual_seed(_seed(self.config.seed, epoch, self.processes.rank))
-        order = self.shard[torch.randperm(len(self.shard))]
-        for number, index in enumerate(order.tensor_split(self.batches)):
+        batches = self._batches(self.share, len(self.share), first=0)
+        held_out = self.held_out and self._batches(self.held_out, len(self.share), len(self.share))
+        for number, batch in enumerate(batches):
             if settings.ramp_epochs:
                 share = (epoch + (number + 1) / self.batches) / settings.ramp_epochs
-                self.attack.eps = settings.eps * min(1.0, share)
-            losses.append(self._step(network, index))
+                self.attack.eps = self.data.eps(settings.eps * min(1.0, share))
+            losses.append(self._step(network, batch, next(held_out) if held_out else None))
             # Unlike `metrics`, this does not wait for the device.
-            passes += internals(self.optimizer)[0].latest.get("inner_steps", 0)
+            passes += stepper.latest.get("inner_steps", 0)
             schedule.step()
             bar.update()
         return {
@@ -111,18 +126,27 @@ class Trainer:
             "seconds": time.perf_counter() - start,
         }
 
-    def _step(self, network: nn.Module, index: Tensor) -> Tensor:
-        config, device = self.config, self.processes.device
-        inputs, labels, index = (tensor.to(device) for tensor in (*self.data.train[index], index))
-        transform = augment.draw(inputs, config.data.crop, config.data.flip)
-        precision: Any = contextlib.nullcontext()
-        if config.precision != "float32":
-            precision = torch.autocast(device.type, getattr(torch, config.precision))
-        with precision:
+    def _batches(self, examples: Examples, count: int, first: int) -> Iterator[Batch]:
+        """Draw an epoch of `count` examples, going through them again if they are fewer."""
+        device, rounds = self.processes.device, math.ceil(count / len(examples))
+        order = torch.cat([torch.randperm(len(examples)) for _ in range(rounds)])[:count]
+        on_device = (order + first).to(device).tensor_split(self.batches)
+        loaded = examples.batches(order.tensor_split(self.batches), pinned=device.type == "cuda")
+        for (inputs, labels), positions in zip(loaded, on_device, strict=True):
+            yield *(t.to(device, non_blocking=t.is_pinned()) for t in (inputs, labels)), positions  # type: ignore[misc]
+
+    def _step(self, network: nn.Module, batch: Batch, held_out: Batch | None) -> Tensor:
+        config, self.positions = self.config, batch[2]
+        transform = augment.draw(batch[0], config.data.crop, config.data.flip)
+        measure: Callable[[], Any] | None = None
+        if held_out is not None:
+            attack = None if list(config.constraints.stated()) == ["clean_error"] else self.attack
+            measure = lambda: formulations.robust_loss(network, attack, *held_out)  # noqa: E731
+        dtype, half = getattr(torch, config.precision), config.precision != "float32"
+        with torch.autocast(self.processes.device.type, dtype if half else None, enabled=half):
             return self.optimizer.step(
-                lambda: self.loss(
-                    lambda x: network(transform(x)), self.attack, inputs, labels, index
-                )
+                lambda: self.loss(lambda x: network(transform(x)), self.attack, *batch),
+                held_out=measure,
             )
 
 

@@ -6,6 +6,7 @@ import importlib
 import inspect
 import re
 import sys
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,19 @@ def call(key: str, reference: str, **offered: Any) -> Any:
         function = getattr(importlib.import_module(module), name)
         wanted = inspect.signature(function).parameters
         return function(**{k: v for k, v in offered.items() if k in wanted})
+    except MemoryError:
+        raise
     except Exception as error:
         raise UsageError(
-            f"{key}={reference} failed: {type(error).__name__}: {first_line(error)}"
+            f"{key}={reference} failed{_place(error, module)}: {type(error).__name__}: "
+            f"{first_line(error)}"
         ) from error
+
+
+def _place(error: Exception, module: str) -> str:
+    """Name the last line of the user's own module that ran."""
+    frames = traceback.walk_tb(error.__traceback__)
+    own = [
+        (f.f_code.co_filename, line) for f, line in frames if f.f_globals.get("__name__") == module
+    ]
+    return f" in {own[-1][0]}, line {own[-1][1]}" if own else ""

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from .classifier import logits_of, under_attack
-from .feeding import BATCH_SIZE
 from .tasks import is_right
 
 
@@ -25,19 +24,20 @@ class _AsImages(nn.Module):
         self.model, self.shape = model, shape
 
     def forward(self, images: Tensor) -> Tensor:
-        return logits_of(self.model(images.reshape(-1, *self.shape).clone()))
+        # Going through rows also puts the gradient in the usual memory order, as AutoAttack needs.
+        return logits_of(self.model(images.flatten(1).clone().view(-1, *self.shape)))
 
 
 def survivors(
     model: nn.Module, inputs: Tensor, labels: Tensor, norm: str, eps: float, complete: bool
 ) -> Tensor:
-    """Say which inputs in [0, 1] survive the standard suite, or only its two APGD attacks."""
+    """Say which of a batch in [0, 1] survive the standard suite, or only its two APGD attacks."""
     from pyautoattack import AutoAttack
 
     device = next(model.parameters()).device
     wrapped = _AsImages(model, inputs.shape[1:])
     with under_attack(wrapped), torch.random.fork_rng(devices=[]):
-        images, labels = inputs.to(device, copy=True), labels.to(device, copy=True)
+        images, labels = inputs.to(device, copy=True).contiguous(), labels.to(device, copy=True)
         if images.ndim != 4:
             images = images.reshape(len(images), 1, 1, -1)
         classes = wrapped(images[:1]).shape[1]
@@ -52,6 +52,5 @@ def survivors(
         )  # fmt: skip
         suite.apgd.n_restarts = suite.fab.n_restarts = 1
         suite.apgd_targeted.n_target_classes = suite.fab.n_target_classes = min(9, classes - 1)
-        attacked = suite.run_standard_evaluation(images, labels, batch_size=BATCH_SIZE)[0]
-        logits = torch.cat([wrapped(part).detach() for part in attacked.split(BATCH_SIZE)])
-        return is_right(logits, labels).cpu()
+        attacked = suite.run_standard_evaluation(images, labels, batch_size=len(images))[0]
+        return is_right(wrapped(attacked), labels).cpu()

@@ -37,7 +37,7 @@ def logits_of(output: Any) -> Tensor:
             "The model must return logits of shape (examples, classes), but returned shape "
             f"{tuple(output.shape)}."
         )
-    logits = widened(output).reshape(len(output), -1)
+    logits = widened(output).reshape(output.shape[0], -1)  # `len` would fix an export's batch size
     return logits if logits.shape[1] > 1 else torch.cat((torch.zeros_like(logits), logits), 1)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -23,13 +24,22 @@ class TensorBoardMonitor:
     """Logs an optimizer's `step` and `solve` to TensorBoard. With several ranks, rank 0 writes.
 
     Args:
-        optimizer: The optimizer to watch.
+        optimizer: The optimizer to watch, or a framework's wrapper of it.
         log_dir: The folder for the event files.
         model: With `data`, adds clean and robust accuracy and images, and a warning on collapse.
-            Under DDP, pass the inner module.
+            The attack is the optimizer's first `Perturbation`. Under DDP, pass the inner module.
         data: Held-out examples, in any form that `evaluate` takes.
         every: Steps between scalars. On a GPU each logged step waits for the device.
         evaluate_every: Steps between evaluations.
+        classes: The classes' names, for their curves and the images' caption.
+        hyperparameters: Settings by name, so that TensorBoard's HParams tab can compare runs.
+
+    Example:
+        >>> import tempfile
+        >>> weight = torch.ones(2, requires_grad=True)
+        >>> optimizer = FALOptimizer([weight])
+        >>> with tempfile.TemporaryDirectory() as folder, TensorBoardMonitor(optimizer, folder):
+        ...     loss = optimizer.step(weight.sum)
     """
 
     def __init__(
@@ -41,9 +51,17 @@ class TensorBoardMonitor:
         data: Any = None,
         every: int = 1,
         evaluate_every: int = 200,
+        classes: Sequence[str] | None = None,
+        hyperparameters: Mapping[str, Any] | None = None,
     ) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
+        while not isinstance(optimizer, FALOptimizer):  # as accelerate and Lightning wrap it
+            if not hasattr(optimizer, "optimizer"):
+                raise TypeError(
+                    f"The monitor needs a FALOptimizer, got {type(optimizer).__name__}."
+                )
+            optimizer = optimizer.optimizer
         if (model is None) != (data is None):
             raise ValueError("To log accuracy, pass both model and data; otherwise neither.")
         self._stepper, self._observers = internals(optimizer)
@@ -54,19 +72,26 @@ class TensorBoardMonitor:
         self._optimizer, self._model, self._data = optimizer, model, data
         self._every = _checks.count("every", every)
         self._evaluate_every = _checks.count("evaluate_every", evaluate_every)
-        self._best = 0.0
+        self._best, self._classes = 0.0, classes
         self._logged = self._stepper.steps
         self._writer = None
         distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
         if not distributed or torch.distributed.get_rank() == 0:
             # After a resume, this hides what the broken run logged beyond its checkpoint.
-            purge_step = self._logged + 1 if self._logged else None
+            # A new run marks its start as well, since TensorBoard ignores the first such mark.
+            purge_step = self._logged + 1
             self._writer = SummaryWriter(os.fspath(log_dir), purge_step=purge_step, flush_secs=10)
+            if hyperparameters:
+                _log_hyperparameters(self._writer, hyperparameters)
             self._hook = optimizer.register_step_post_hook(self._after_step)
             self._observers.append(self._after_iteration)
 
     def log_evaluation(self, result: Evaluation) -> None:
-        """Log accuracies and images at the present step, and warn if robustness has collapsed."""
+        """Log accuracies and images at the present step, and warn if robustness has collapsed.
+
+        Args:
+            result: What `evaluate` returned.
+        """
         if self._writer is None:
             return
         step = self._stepper.steps
@@ -74,15 +99,21 @@ class TensorBoardMonitor:
         self._writer.add_scalar("accuracy/robust", result.robust_accuracy, step)
         images = torch.stack(result.examples).float()
         if images.ndim == 5 and images.shape[2] in (1, 3):
-            images = (images - images.min()) / (images.max() - images.min()).clamp(min=1e-12)
-            grid = nn.functional.pad(images, (1, 1, 1, 1), value=0.5).permute(2, 0, 3, 1, 4)
-            grid = grid.flatten(3).flatten(1, 2)
-            zoom = max(1, 128 // grid.shape[1])
-            grid = grid.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
+            from torchvision.utils import make_grid
+
+            zoom = max(1, 64 // images.shape[3])
+            tiles = images.flatten(0, 1).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
+            grid = make_grid(tiles, images.shape[1], normalize=True, pad_value=0.5)
             self._writer.add_image("examples/clean_above_adversarial", grid, step)
-        # A constant prediction is perfectly robust, so only a fall from well above it counts.
         if result.robust.dtype != torch.bool:
             return
+        accuracies = result.robust_by_class
+        names = {k: self._classes[k] if self._classes else str(k) for k in accuracies}
+        for label in accuracies if len(accuracies) <= MOST_CURVES else ():
+            self._writer.add_scalar(f"robust_by_class/{names[label]}", accuracies[label], step)
+        shown = result.labels[: images.shape[1]].tolist()
+        self._writer.add_text("examples/labels", ", ".join(names[label] for label in shown), step)
+        # A constant prediction is perfectly robust, so only a fall from well above it counts.
         trivial = int(result.labels.bincount().max()) / len(result.labels)
         if self._best >= trivial + 0.1 and result.robust_accuracy < 0.6 * self._best:
             warnings.warn(
@@ -145,3 +176,12 @@ class TensorBoardMonitor:
         if self._writer is not None:
             for name, value in scalars.items():
                 self._writer.add_scalar(name, value, step)
+
+
+def _log_hyperparameters(writer: Any, settings: Mapping[str, Any]) -> None:
+    """Write them into the run's own file. `add_hparams` would start another run for them."""
+    from torch.utils.tensorboard.summary import hparams
+
+    plain = {k: v if isinstance(v, (bool, int, float)) else str(v) for k, v in settings.items()}
+    for summary in hparams(plain, dict.fromkeys(("accuracy/clean", "accuracy/robust", "loss"), 0)):
+        writer.file_writer.add_summary(summary)

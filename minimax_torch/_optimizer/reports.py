@@ -56,7 +56,9 @@ def _describe_shared(constraint: Constraint, dual: SharedMultipliers) -> str:
     value, error, long_value, long_error, peak = (t.flatten() for t in (*found, dual.peak))
     # How many standard errors each entry lies over its bound, lately and in the longer run.
     lately = ((_excess(constraint, value) - rounding(peak)) / error).nan_to_num(-torch.inf)
-    longer = ((_excess(constraint, long_value) - rounding(peak)) / long_error).nan_to_num(-torch.inf)
+    longer = ((_excess(constraint, long_value) - rounding(peak)) / long_error).nan_to_num(
+        -torch.inf
+    )
     suspicion = torch.where(lately > 1, torch.maximum(lately, longer), lately)
     candidates = suspicion.clamp(-2, 2) == suspicion.clamp(-2, 2).max()
     worst = int(_excess(constraint, value).masked_fill(~candidates, -torch.inf).argmax())

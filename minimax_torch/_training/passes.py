@@ -89,7 +89,7 @@ class Passes:
         # Batches of one length are taken for several inputs of the same examples.
         batch = batches[0] if len({len(batch) for batch in batches}) == 1 else None
         index = batch.index if batch else None
-        if constraint.index is not None:
+        if constraint.index is not None and self._closure < len(self.closures):
             index = torch.as_tensor(constraint.index(), device=value.device).long()
         examples = len(index) if index is not None else len(batch) if batch else None
         if len(batches) > 1 and (

@@ -101,10 +101,14 @@ def test_class_weights_config_ends_in_a_certificate(no_picture):
     assert max(metrics("runs/class_weights")["kkt"].values()) <= 1e-6
 
 
-def test_cifar10_config_on_generated_files(no_picture):
+def test_cifar10_config_on_generated_files(capsys, no_picture):
     records = np.random.default_rng(0).integers(0, 256, (4, 3073), np.uint8)
     records[:, 0] = [0, 1, 0, 1]
-    records.tofile("data_batch_1.bin"), records[:1].tofile("test_batch.bin")
+    for number in range(1, 5):
+        records[:2].tofile(f"data_batch_{number}.bin")
+    records[:1].tofile("test_batch.bin")
+    assert "lacks data_batch_5.bin" in refused(capsys, "train", "cifar10", "data.root=.")
+    records[:2].tofile("data_batch_5.bin")
     train("cifar10", "data.root=.", "epochs=1", "evaluation.steps=1", "evaluation.eps=0")
     model = load_model("runs/cifar10")
     assert sum(p.numel() for p in model.parameters()) == pytest.approx(11.17e6, rel=0.01)

@@ -55,7 +55,7 @@ BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
         ("attack: {eps: 1/0}", "attack.eps must be a number"),
         ("attack: {eps: .nan}", "attack.eps must be a number"),
         ("attack: {eps: 8}", "8/255"),
-        ("attack: {norm: l1}", "attack.norm must be one of"),
+        ("attack: {norm: l0}", "attack.norm must be one of"),
         ("out: ${oc.env:HOME}", "out must be"),
         ("seed: 1\nseed: 2", "seed is set twice"),
         ("attack:\n\teps: 1", "line 2.*tabs"),

@@ -145,7 +145,7 @@ def take_warm_steps(effort, probes, gain, missed):
 
 def test_passes_follow_the_gap_and_length_follows_the_gain():
     effort = Effort()
-    for gain, missed, steps, length in ((1.0, 0.1, 1, 1), (0.1, 0.8, 8, 0.3), (0.9, 0.0, 1, 1)):
+    for gain, missed, steps, length in ((1.0, 0.1, 1, 1), (0.1, 0.8, 8, 0.4), (0.9, 0.0, 1, 1)):
         plan = take_warm_steps(effort, 20, gain, missed)
         assert (plan.steps, plan.warm_length) == (steps, length)
 

@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 import torch
-from rigs import assert_same, python
+from rigs import python
 
 
 def test_two_gloo_ranks(tmp_path):
@@ -44,4 +44,5 @@ def test_torchrun_trains_and_one_rank_writes():
         last["optimizer"]["fal"]["perturbation"]["scales"],
         last["other_ranks"][0]["scales"],
     )
-    assert_same(first[: last["examples"]] > 0, second[: last["examples"]] < 0)
+    assert (first > 0).sum() + (second > 0).sum() == last["examples"]
+    assert max(len(first), len(second)) < 0.6 * last["examples"]

@@ -1,1 +1,1 @@
-"""Reads the data that a config names into memory, and splits it."""
+"""Reads the data that a config names, and splits it."""

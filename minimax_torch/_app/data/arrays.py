@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
 import zipfile
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import UsageError, first_line
 from ..schema import Data
+from .raw import Raw
+from .tables import without_dropped
 
 INPUT_NAMES = ("x", "images", "inputs", "data", "features")
 LABEL_NAMES = ("y", "labels", "targets", "target", "label")
@@ -21,29 +27,62 @@ SPLIT_NAMES = {
 }
 
 
-@dataclass(frozen=True)
-class Raw:
-    """Inputs, channels first, as uint8 or as float32 in [0, 1]; labels as they were given."""
+def is_npz(path: Path) -> bool:
+    """Say whether the file is an archive of arrays, whatever its name."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith(".npy") for name in archive.namelist())
 
-    inputs: np.ndarray
-    labels: np.ndarray
 
-
-def read_npz(path: Path, config: Data) -> dict[str, Raw]:
+def read_npz(path: Path, config: Data, legacy: bool) -> dict[str, Raw]:
     """Return the file's splits."""
-    try:
+    with _reading(path):
         if not zipfile.is_zipfile(path):
             raise ValueError("it is truncated, or no zip archive")
         with np.load(path, allow_pickle=False) as archive:
             arrays = {name.lower(): archive[name] for name in archive.files}
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    return tidy(_pairs(arrays, path), str(path), config, legacy)
+
+
+def npy_set(path: Path) -> dict[str, Path]:
+    """Return the files that go with one of inputs, as y_train.npy goes with x_train.npy."""
+    words = "|".join(
+        [*INPUT_NAMES, *LABEL_NAMES, *(n for s in SPLIT_NAMES.values() for n in s if n)]
+    )
+
+    def parts(file: Path) -> tuple[list[str], list[str]]:
+        tokens = re.split(r"[-_. ]", file.stem.lower())
+        known = [token for token in tokens if re.fullmatch(words, token)]
+        return known, [token for token in tokens if token not in known]
+
+    twins = [file for file in path.parent.glob("*.npy") if parts(file)[1] == parts(path)[1]]
+    return {"_".join(parts(file)[0]) or "x": file for file in sorted(twins)}
+
+
+def read_npy(files: dict[str, Path], source: Path, config: Data) -> dict[str, Raw]:
+    """Read files that are named as the arrays of an .npz file would be."""
+    arrays = {}
+    for name, path in files.items():
+        with _reading(path):
+            arrays[name.lower()] = np.load(path, allow_pickle=False)
+    return tidy(_pairs(arrays, source), str(source), config, legacy=False)
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         if "allow_pickle" in str(error):
             raise UsageError(
                 f"{path} holds Python objects, which are never unpickled. Save numbers or strings, "
                 "as in labels.astype(str)."
             ) from None
-        raise UsageError(f"{path} is not a readable .npz file: {first_line(error)}.") from None
+        raise UsageError(f"{path} is not a readable NumPy file: {first_line(error)}.") from None
 
+
+def _pairs(arrays: dict[str, np.ndarray], path: Path) -> dict[str, tuple[Any, ...]]:
     def find(kinds: tuple[str, ...], splits: tuple[str, ...]) -> np.ndarray | None:
         names = {n.strip("_") for k in kinds for s in splits for n in (f"{k}_{s}", f"{s}_{k}")}
         found = sorted(names & set(arrays))
@@ -59,27 +98,64 @@ def read_npz(path: Path, config: Data) -> dict[str, Raw]:
     for split, names in SPLIT_NAMES.items():
         inputs, labels = find(INPUT_NAMES, names), find(LABEL_NAMES, names)
         if inputs is not None and labels is not None:
-            result[split] = tidy(inputs, labels, str(path), config)
+            result[split] = inputs, labels
         elif split == "train" or inputs is not None or labels is not None:
             raise UsageError(
-                f"{path} must hold x and y, or x_train, y_train, x_test and y_test; it has "
-                f"{', '.join(arrays) or 'nothing'}."
+                f"{path} must hold x and y (or have y.npy beside x.npy), or x_train, y_train, "
+                f"x_test and y_test; it has {', '.join(arrays) or 'nothing'}."
             )
     return result
 
 
-def tidy(inputs: np.ndarray, labels: np.ndarray, source: str, config: Data) -> Raw:
-    """Check a pair of arrays, and settle their scale and layout."""
+def tidy(
+    pairs: dict[str, tuple[Any, ...]], source: str, config: Data, legacy: bool
+) -> dict[str, Raw]:
+    """Check each split's inputs and labels, and settle the scale and layout of all together."""
+    given = {s: x if isinstance(x, pd.DataFrame) else np.asarray(x) for s, (x, _) in pairs.items()}
+    if not legacy and all(_holds_only_0_and_1(inputs) for inputs in given.values()):
+        given = {split: inputs.astype(np.float32) for split, inputs in given.items()}
+    as_table = config.scale is None and any(_is_table(inputs, config) for inputs in given.values())
+    raw = {}
+    for split, inputs in given.items():
+        labels = np.asarray(pairs[split][1])
+        labels = tidy_labels(
+            np.array(labels.tolist()) if labels.dtype == object else labels, source
+        )
+        if len(inputs) != len(labels):
+            raise UsageError(f"{source} has {len(inputs)} inputs but {len(labels)} labels.")
+        if as_table:
+            table = pd.DataFrame(inputs).rename(columns=str).replace([np.inf, -np.inf], np.nan)
+            raw[split] = Raw(without_dropped(table, config), labels)
+        else:
+            raw[split] = Raw(in_unit_range(np.asarray(inputs), source, config), labels)
+    return raw
+
+
+def _holds_only_0_and_1(inputs: Any) -> bool:
+    return (
+        isinstance(inputs, np.ndarray) and inputs.dtype == np.uint8 and inputs.max(initial=0) <= 1
+    )
+
+
+def _is_table(inputs: Any, config: Data) -> bool:
+    """Say whether the features need a scale each: vectors that do not lie in [0, 1] do."""
+    if isinstance(inputs, pd.DataFrame):
+        return True
+    if inputs.ndim != 2 or inputs.dtype.kind not in "iuf" or not inputs.size:
+        return False
+    within = inputs.dtype == np.uint8 or (inputs.min() >= -1e-6 and inputs.max() <= 1 + 1e-6)
+    return not within or bool(config.fixed or config.drop)
+
+
+def in_unit_range(inputs: np.ndarray, source: str, config: Data) -> np.ndarray:
+    """Return the inputs with channels first, as uint8 or as float32 in [0, 1]."""
     if inputs.ndim not in (2, 3, 4) or inputs.dtype.kind not in "buif" or not inputs.size:
         raise UsageError(
             f"{source}: inputs must be numbers of shape (N, features), (N, H, W), (N, C, H, W) or "
             f"(N, H, W, C); got {inputs.dtype} of shape {inputs.shape}."
         )
-    labels = _labels(labels, source)
-    if len(inputs) != len(labels):
-        raise UsageError(f"{source} has {len(inputs)} inputs but {len(labels)} labels.")
     inputs = _channels_first(_scaled(inputs, source, config.scale), source, config.layout)
-    return Raw(np.ascontiguousarray(inputs), labels)
+    return np.ascontiguousarray(inputs)
 
 
 def _scaled(inputs: np.ndarray, source: str, scale: float | None) -> np.ndarray:
@@ -118,7 +194,8 @@ def _channels_first(inputs: np.ndarray, source: str, layout: str) -> np.ndarray:
     return inputs if layout == "channels_first" else inputs.transpose(0, 3, 1, 2)
 
 
-def _labels(labels: np.ndarray, source: str) -> np.ndarray:
+def tidy_labels(labels: np.ndarray, source: str) -> np.ndarray:
+    """Return a whole number or a string for each example."""
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     elif labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():

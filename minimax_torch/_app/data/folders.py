@@ -1,76 +1,98 @@
-"""Reads a folder of images by class."""
+"""Finds the splits, the classes and the image files in a folder."""
 
 from __future__ import annotations
 
-import collections
 from pathlib import Path
 
-import numpy as np
-from PIL import Image, ImageOps
+from ..errors import UsageError
+from .images import SUFFIXES, Labelled
+from .raw import remark, split_named
 
-from ..errors import UsageError, first_line
-from .arrays import SPLIT_NAMES, Raw
-
-# Formats that Pillow decodes itself; some others it hands to outside programs.
-FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
-SUFFIXES = {
-    ".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm",
-}  # fmt: skip
-UNREADABLE = {".heic", ".heif", ".avif", ".dng", ".svg"}
-LARGEST_DEFAULT = 256
-ORIENTATION = 0x0112
+UNREADABLE = (".heic", ".heif", ".avif", ".dng", ".svg")
+# All that the first release took for the name of a split. Its runs keep their splits.
+FIRST_NAMES = {"train": ("train",), "validation": ("val", "valid", "validation"), "test": ("test",)}
 
 
-def read(root: Path, size: int | None) -> dict[str, Raw]:
-    """Read root/class/image, or root/train/class/image with test and val folders beside train."""
-    children = {child.name.lower(): child for child in _visible(root) if child.is_dir()}
-    folders = {"train": root}
-    if "train" in children and any(child.is_dir() for child in _visible(children["train"])):
-        folders = {
-            s: children[n] for s, names in SPLIT_NAMES.items() for n in names if n in children
-        }
-    files = {split: _labelled_files(folder) for split, folder in folders.items()}
-    if size is None:
-        sizes = collections.Counter(_open(path, False).size for path, _ in files["train"])
-        width, height = min(sizes, key=lambda s: (-sizes[s], s))
-        if max(width, height) > LARGEST_DEFAULT:
-            raise UsageError(
-                f"{root}: most images are {width}x{height}, and all are held in memory. Set "
-                "data.size to the side to resize them to, such as 64."
-            )
-    target = (width, height) if size is None else (size, size)
-    pixels = {
-        split: np.stack([_pixels(path, target) for path, _ in files[split]]) for split in files
-    }
-    grey = all((images == images[:, :1]).all() for images in pixels.values())
-    return {
-        split: Raw(images[:, :1].copy() if grey else images, np.array([c for _, c in files[split]]))
-        for split, images in pixels.items()
-    }
+def labelled_files(root: Path, legacy: bool) -> dict[str, Labelled]:
+    """List root/class/image, or root/split/class/image."""
+    folders = _first_release_splits(root) if legacy else _splits(_unwrapped(root))
+    return {split: _by_class(folder) for split, folder in folders.items()}
 
 
-def _visible(folder: Path) -> list[Path]:
+def visible(folder: Path) -> list[Path]:
+    """Return a folder's entries in a fixed order, without hidden ones."""
     children = (child for child in folder.iterdir() if not child.name.startswith((".", "__MACOSX")))
     return sorted(children, key=lambda child: (child.stem.lower(), child.name))
 
 
-def _images_below(folder: Path) -> list[Path]:
+def images_below(folder: Path) -> list[str]:
+    """Return the image files in a folder and in all folders within it."""
     found = []
-    for child in _visible(folder):
+    for child in visible(folder):
         if child.is_dir():
-            found += _images_below(child)
+            found += images_below(child)
         elif child.suffix.lower() in UNREADABLE:
             raise UsageError(f"{child}: this format cannot be read. Convert it to PNG or JPEG.")
         elif child.suffix.lower() in SUFFIXES:
-            found.append(child)
+            found.append(str(child))
     return found
 
 
-def _labelled_files(folder: Path) -> list[tuple[Path, str]]:
+def subfolders(folder: Path) -> list[Path]:
+    """Return the visible folders within a folder."""
+    return [child for child in visible(folder) if child.is_dir()]
+
+
+def _unwrapped(folder: Path) -> Path:
+    """Go down through folders that only hold one other, as unpacking an archive leaves them."""
+    while len(inner := subfolders(folder)) == 1 and subfolders(inner[0]):
+        if any(child.suffix.lower() in SUFFIXES for child in visible(folder)):
+            break
+        folder = inner[0]
+    return folder
+
+
+def _splits(root: Path) -> dict[str, Path]:
+    children = subfolders(root)
+    named = [child for child in children if split_named(child.name)]
+    usable = [child for child in named if subfolders(_unwrapped(child))]
+    if not usable:  # a class may well be called "train", but not every class is named like a split
+        if len(children) > 1 and len({split_named(child.name) for child in named}) > 1:
+            raise UsageError(
+                f"{root}: {' and '.join(child.name for child in named)} look like splits, but hold "
+                "no folders of classes. Sort the images into those, or put a CSV file of names and "
+                "labels, such as train.csv, beside them."
+            )
+        return {"train": root}
+    folders: dict[str, Path] = {}
+    for child in sorted(usable, key=lambda child: len(child.name)):
+        if len(subfolders(_unwrapped(child))) > 1 or split_named(child.name) == "train":
+            folders.setdefault(str(split_named(child.name)), child)
+    if "train" not in folders and len(usable) < len(children) - len(named) + 1:
+        return {"train": root}  # one class among many has a name such as "test_tube"
+    for child in children:
+        if child not in folders.values():
+            why = (
+                "it holds no folders of classes"
+                if child in named and child not in usable
+                else "it is none of the splits"
+            )
+            remark(f"The folder {child} is left out: {why}.")
+    return {split: _unwrapped(folder) for split, folder in folders.items()}
+
+
+def _first_release_splits(root: Path) -> dict[str, Path]:
+    children = {child.name.lower(): child for child in subfolders(root)}
+    if "train" not in children or not subfolders(children["train"]):
+        return {"train": root}
+    return {s: children[n] for s, names in FIRST_NAMES.items() for n in names if n in children}
+
+
+def _by_class(folder: Path) -> Labelled:
     files = []
-    for child in _visible(folder):
+    for child in visible(folder):
         if child.is_dir():
-            images = _images_below(child)
+            images = images_below(child)
             if not images:
                 raise UsageError(f"{child} holds no images. Fill or remove this class's folder.")
             files += [(path, child.name) for path in images]
@@ -81,36 +103,3 @@ def _labelled_files(folder: Path) -> list[tuple[Path, str]]:
     if not files:
         raise UsageError(f"{folder} holds no images. It needs one folder of images for each class.")
     return files
-
-
-def _open(path: Path, decode: bool) -> Image.Image:
-    """Return the upright image; without `decode`, perhaps only its header."""
-    try:
-        with Image.open(path, formats=FORMATS) as image:
-            if decode or image.getexif().get(ORIENTATION, 1) != 1:
-                image.load()
-                return ImageOps.exif_transpose(image) or image
-            return image
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise UsageError(
-            f"{path} is not a readable image ({first_line(error)}). Remove or replace it."
-        ) from None
-
-
-def _pixels(path: Path, size: tuple[int, int]) -> np.ndarray:
-    image = _open(path, True)
-    if image.mode.startswith(("I", "F")):  # Pillow would clip these to 255, not scale them
-        values, full = np.asarray(image, np.float64), 1 if image.mode == "F" else 65535
-        if not 0 <= values.min() <= values.max() <= full:
-            raise UsageError(
-                f"{path}: its values lie outside [0, {full}]. Save it with 8 or 16 bits."
-            )
-        image = Image.fromarray(np.round(values * 255 / full).astype(np.uint8))
-    if "A" in image.mode.replace("LAB", "") or "transparency" in image.info:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    image = image.convert("RGB")
-    if image.size != size:
-        image = image.resize(
-            size, Image.Resampling.BOX if image.width > size[0] else Image.Resampling.BILINEAR
-        )
-    return np.asarray(image).transpose(2, 0, 1)

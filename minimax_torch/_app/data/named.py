@@ -14,9 +14,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import UsageError, first_line
-from .arrays import Raw
+from .raw import Raw
 
 CIFAR_URL = "https://www.cs.toronto.edu/~kriz/cifar-10-binary.tar.gz"
+CIFAR_MD5 = "c32a1d4ab5d03f1284b67883e8d87530"  # as the dataset's page gives it
+CIFAR_BATCHES = [*(f"data_batch_{number}" for number in range(1, 6)), "test_batch"]
 CIFAR_RECORD = 1 + 3 * 32 * 32
 
 
@@ -63,20 +65,24 @@ def mnist(root: Path, name: str = "MNIST") -> dict[str, Raw]:
     return splits
 
 
-def cifar10(root: Path) -> dict[str, Raw]:
+def cifar10(root: Path, complete: bool = True) -> dict[str, Raw]:
     """Read CIFAR-10's binary version. Its Python version is a pickle, and so is not read."""
 
     def locate() -> list[Path] | None:
         for folder in (root, root / "cifar-10-batches-bin"):
-            batches = sorted(folder.glob("data_batch_*.bin"))
-            if batches and (folder / "test_batch.bin").is_file():
-                return [*batches, folder / "test_batch.bin"]
+            paths = [folder / f"{name}.bin" for name in CIFAR_BATCHES]
+            found = [path for path in paths if path.is_file()]
+            if found == paths or (not complete and len(found) > 1 and paths[-1] in found):
+                return found
+            if found and folder == root:  # a download would not go there
+                missing = ", ".join(path.name for path in paths if path not in found)
+                raise UsageError(f"CIFAR-10 in {folder} lacks {missing}. Copy all six batches.")
         return None
 
     def download() -> None:
         from torchvision.datasets.utils import download_and_extract_archive
 
-        download_and_extract_archive(CIFAR_URL, root)
+        download_and_extract_archive(CIFAR_URL, root, md5=CIFAR_MD5)  # replaces a broken archive
 
     def records(paths: list[Path]) -> Raw:
         parts = []
@@ -88,7 +94,7 @@ def cifar10(root: Path) -> dict[str, Raw]:
         rows = np.concatenate(parts)
         return Raw(rows[:, 1:].reshape(-1, 3, 32, 32), rows[:, 0].astype(np.int64))
 
-    wanted = f"the .bin files of {CIFAR_URL} (the pickled Python version is not read)"
+    wanted = f"the six .bin files of {CIFAR_URL} (the pickled Python version is not read)"
     paths = _obtain("CIFAR-10", root, locate, download, wanted)
     return {"train": records(paths[:-1]), "test": records(paths[-1:])}
 

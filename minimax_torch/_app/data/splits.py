@@ -1,51 +1,27 @@
-"""Chooses the reader for ``data.name``, numbers the classes, and holds examples out."""
+"""Numbers the classes, holds examples out, and encodes tables."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+import dataclasses
+import hashlib
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .. import user_code
-from ..errors import UsageError, first_line
+from ..errors import UsageError
 from ..schema import Data
-from . import arrays, folders
-from .arrays import Raw
-from .named import NAMED
+from . import sources
+from .examples import Examples
+from .raw import Raw
+from .tables import Encoding
 
 MOST_VALIDATION = 1000
 
 
-@dataclass(frozen=True)
-class Examples:
-    """Examples in memory. Indexing gives float inputs in [0, 1] and their labels."""
-
-    stored: Tensor
-    labels: Tensor
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __getitem__(self, index: Tensor | slice) -> tuple[Tensor, Tensor]:
-        inputs = self.stored[index]
-        return inputs / 255 if inputs.dtype == torch.uint8 else inputs, self.labels[index]
-
-    def sample(self, most: int) -> tuple[Tensor, Tensor]:
-        """Return up to `most` examples: always the same, and a fair draw even from sorted data."""
-        return self[_shuffled(len(self))[:most]]
-
-    def part(self, index: Tensor) -> Examples:
-        """Return the examples at these positions."""
-        return Examples(self.stored[index], self.labels[index])
-
-
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Splits:
     """Validation examples choose the checkpoint; test examples only report on it."""
 
@@ -53,102 +29,111 @@ class Splits:
     validation: Examples
     test: Examples
     classes: list[str]
+    fingerprint: str  # changes if any example could have changed its split
+    own_test: bool  # whether the source has a test split of its own
+    table: Encoding | None = None
+    bounds: tuple[Any, Any] = (0, 1)
 
     @property
     def shape(self) -> list[int]:
         """The shape of one example."""
-        return list(self.train.stored.shape[1:])
+        return self.test.shape
+
+    def eps(self, eps: float) -> float | Tensor:
+        """Return a radius in the inputs' own units: for a table, a share of each column's range."""
+        return eps if self.table is None else eps * torch.tensor(self.table.units())
 
 
-def names_a_path(config: Data) -> bool:
-    """Say whether ``data.name`` is a file or folder."""
-    return config.name not in NAMED and not user_code.is_reference(config.name)
+@dataclasses.dataclass(frozen=True)
+class Trained:
+    """What a trained model expects of its data."""
+
+    shape: list[int] | None = None
+    classes: list[str] | None = None
+    table: Encoding | None = None
 
 
 def load(config: Data) -> Splits:
     """Read and split the data. The splits do not depend on the run's seed."""
-    raw = _read(config)
-    classes = sorted(set(raw["train"].labels.astype(str).tolist()), key=_class_order)
+    return split(sources.read(config, legacy=False, shape=None), config, Trained())
+
+
+def split(raw: dict[str, Raw], config: Data, trained: Trained) -> Splits:
+    """Hold out the splits that the source lacks."""
+    if "train" not in raw:
+        raise UsageError(f"{config.name} has no training split, only {' and '.join(raw)}.")
+    classes = _classes(raw["train"])
     if len(classes) < 2:
         raise UsageError(
             f"{config.name} has {len(classes)} class; classification needs two or more."
         )
-    splits = {name: _examples(part, classes, name, config) for name, part in raw.items()}
-    for name, part in splits.items():
-        if part.stored.shape[1:] != splits["train"].stored.shape[1:]:
-            raise UsageError(
-                f"{config.name}: {name} examples have shape {tuple(part.stored.shape[1:])}, unlike "
-                f"the training examples' {tuple(splits['train'].stored.shape[1:])}. Set data.size."
-            )
-    train = splits["train"]
-    if "test" not in splits:
-        splits["test"], train = _hold_out(train, round(config.test * len(train)), config.name)
-    if "validation" not in splits:
+    size = (config.size,) * 2 if config.size else None
+    parts = {name: _examples(part, classes, name, config, size) for name, part in raw.items()}
+    train = parts.pop("train")
+    if "test" not in parts:
+        parts["test"], train = train.hold_out(round(config.test * len(train)), config.name)
+    if "validation" not in parts:
         count = min(MOST_VALIDATION, round(config.validation * len(train)))
-        splits["validation"], train = _hold_out(train, count, config.name)
+        parts["validation"], train = train.hold_out(count, config.name)
     if config.limit is not None and config.limit < len(train):
-        train = _hold_out(train, config.limit, config.name)[0]
-    if (config.crop or config.flip) and train.stored.ndim != 4:
-        raise UsageError(f"data.crop and data.flip need images, but {config.name} holds vectors.")
-    return Splits(train, splits["validation"], splits["test"], classes)
-
-
-def _read(config: Data) -> dict[str, Raw]:
-    root, path = Path(config.root).expanduser(), Path(config.name).expanduser()
-    if config.name in NAMED:
-        return NAMED[config.name](root)
-    if not names_a_path(config):
-        return _from_user(user_code.call("data.name", config.name, root=str(root)), config)
-    if path.is_dir():
-        return folders.read(path, config.size)
-    if path.is_file():
-        return arrays.read_npz(path, config)
-    raise UsageError(
-        f"data.name must be one of {', '.join(NAMED)}, a folder of images, an .npz file or "
-        f"module:function; {config.name!r} is none of them."
+        train = train.hold_out(config.limit, config.name)[0]
+    data = Splits(
+        train, parts["validation"], parts["test"], classes, fingerprint(raw), "test" in raw
     )
-
-
-def _from_user(result: Any, config: Data) -> dict[str, Raw]:
-    def is_arrays(value: Any) -> bool:
-        return (
-            isinstance(value, tuple)
-            and len(value) == 2
-            and isinstance(value[0], (np.ndarray, Tensor))
-        )
-
-    if isinstance(result, Mapping):
-        parts = {
-            s: result[n] for s, names in arrays.SPLIT_NAMES.items() for n in names if n in result
-        }
-    elif isinstance(result, tuple) and len(result) == 2 and not is_arrays(result):
-        parts = {"train": result[0], "test": result[1]}
-    else:
-        parts = {"train": result}
-    raw = {}
-    for split in {"train": None, **parts}:
-        try:
-            part = parts[split]
-            columns = (
-                part
-                if is_arrays(part)
-                else zip(*(part[i][:2] for i in range(len(part))), strict=True)
-            )
-            inputs, labels = (np.stack([np.asarray(item) for item in column]) for column in columns)
-        except (TypeError, ValueError, KeyError, RuntimeError) as error:
+    data = _encoded(data, config, trained.table)
+    for name in parts:
+        if getattr(data, name).shape != data.train.shape:
             raise UsageError(
-                f"data.name={config.name} must return a dataset of (input, label) pairs of one "
-                f"shape, a pair of arrays, or (train, test) of either ({first_line(error)})."
-            ) from None
-        raw[split] = arrays.tidy(inputs, labels, config.name, config)
-    return raw
+                f"{config.name}: {name} examples have shape {tuple(parts[name].shape)}, unlike "
+                f"the training examples' {tuple(train.shape)}. Set data.size."
+            )
+    if (config.crop or config.flip) and len(data.shape) != 3:
+        raise UsageError(f"data.crop and data.flip need images, but {config.name} holds vectors.")
+    return data
 
 
-def _class_order(name: str) -> tuple[float, str]:
-    return (int(name), name) if name.removeprefix("-").isdecimal() else (float("inf"), name)
+def for_testing(raw: dict[str, Raw], config: Data, trained: Trained) -> Splits:
+    """Test on data that was not trained on: on its test split, or else on all of it."""
+    name = next(name for name in ("test", "validation", "train") if name in raw)
+    classes = trained.classes or _classes(raw.get("train", raw[name]))
+    size = (
+        tuple(trained.shape[1:]) if trained.shape else (config.size,) * 2 if config.size else None
+    )
+    test = _examples(raw[name], classes, "the test data", config, size)
+    nothing = test.part(slice(0))
+    return _encoded(Splits(nothing, nothing, test, classes, "", True), config, trained.table)
 
 
-def _examples(raw: Raw, classes: list[str], split: str, config: Data) -> Examples:
+def fingerprint(raw: dict[str, Raw]) -> str:
+    """Return a hash of the examples and their order."""
+    digest = hashlib.sha256()
+    for name, part in sorted(raw.items()):
+        digest.update("\0".join([name, *part.labels.astype(str).tolist()]).encode(errors="replace"))
+        if part.identity is not None:
+            digest.update(part.identity)
+        elif isinstance(part.inputs, pd.DataFrame):
+            for _, column in part.inputs.items():
+                numeric = pd.api.types.is_numeric_dtype(column)
+                digest.update(
+                    column.to_numpy("<f8", na_value=0).tobytes()
+                    if numeric
+                    else "\0".join(map(str, column)).encode(errors="replace")
+                )
+        else:
+            digest.update(np.ascontiguousarray(part.inputs).data)
+    return digest.hexdigest()
+
+
+def _classes(raw: Raw) -> list[str]:
+    def order(name: str) -> tuple[float, str]:
+        return (int(name), name) if name.removeprefix("-").isdecimal() else (float("inf"), name)
+
+    return sorted(set(raw.labels.astype(str).tolist()), key=order)
+
+
+def _examples(
+    raw: Raw, classes: list[str], split: str, config: Data, size: tuple[int, ...] | None
+) -> Examples:
     numbers = {name: number for number, name in enumerate(classes)}
     try:
         labels = torch.tensor([numbers[name] for name in raw.labels.astype(str).tolist()])
@@ -156,30 +141,43 @@ def _examples(raw: Raw, classes: list[str], split: str, config: Data) -> Example
         raise UsageError(
             f"{config.name}: class {error} occurs in {split} but not in training."
         ) from None
-    inputs = torch.from_numpy(raw.inputs)
-    if config.size and inputs.ndim == 4 and inputs.shape[2:] != (config.size, config.size):
-        floats = Examples(inputs, labels)[:][0]
-        inputs = F.interpolate(floats, (config.size,) * 2, mode="bilinear", antialias=True)
-        inputs = inputs.clamp(0, 1)
-    return Examples(inputs, labels)
+    return Examples(raw.inputs, torch.arange(len(labels)), labels, size, config.workers)
 
 
-def _hold_out(examples: Examples, count: int, source: str) -> tuple[Examples, Examples]:
-    """Split `count` examples off, each class in proportion."""
-    count = max(count, 1)
-    if len(examples) - count < 1:
-        raise UsageError(
-            f"{source} has too few examples to hold any out for validation and testing."
+def _encoded(data: Splits, config: Data, table: Encoding | None) -> Splits:
+    """Turn a table's rows into features, by the given encoding or else a fitted one."""
+    parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
+    if not isinstance(data.test.source, pd.DataFrame):
+        if config.fixed or config.drop:
+            raise UsageError(f"data.fixed and data.drop need a table, but {config.name} is none.")
+        return data
+    rows = {name: part.source.iloc[part.rows.numpy()] for name, part in parts.items()}
+    table = table or Encoding.fit(rows["train" if len(data.train) else "test"], config)
+    for name, part in parts.items():
+        features = table(rows[name], config.name)
+        parts[name] = Examples(features, torch.arange(len(part)), part.labels)
+    # The attack stays within the values that occur.
+    low, high = torch.cat([part.stored for part in parts.values()]).aminmax(dim=0)
+    return dataclasses.replace(data, **parts, table=table, bounds=(low, high))
+
+
+def summary(data: Splits, source: str) -> str:
+    """Say what was read, so that a misreading shows before any time is spent."""
+    names = ", ".join(data.classes[:10]) + (", ..." if len(data.classes) > 10 else "")
+    parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
+    counts = ", ".join(f"{len(part)} {name}" for name, part in parts.items() if len(part))
+    low, high = data.test.sample(data.test.evaluation_batch)[:][0].aminmax()
+    lines = [
+        f"Data: {source}{' (read batch by batch)' if data.test.streamed else ''}",
+        f"  {len(data.classes)} classes: {names}",
+        f"  examples: {counts}{'' if data.own_test else ' (held out at random)'}",
+        f"  shape {'x'.join(map(str, data.shape))}, values from {low:g} to {high:g} in a sample",
+    ]
+    if data.table is not None:
+        columns = data.table.columns
+        texts, moving = (sum(bool(c.get(key)) for c in columns) for key in ("categories", "moves"))
+        lines.append(
+            f"  {len(columns)} columns, {texts} of them text; the attack moves {moving}, by eps "
+            "times their range"
         )
-    order = _shuffled(len(examples))
-    position = torch.empty(len(examples))
-    for label in examples.labels.unique():
-        members = examples.labels[order] == label
-        position[members] = torch.arange(1, int(members.sum()) + 1) / members.sum()
-    order = order[position.argsort(stable=True)]
-    return examples.part(order[:count]), examples.part(order[count:])
-
-
-def _shuffled(count: int) -> Tensor:
-    # NumPy promises never to change RandomState's stream, so a stored run keeps its splits.
-    return torch.from_numpy(np.random.RandomState(0).permutation(count))
+    return "\n".join(lines)

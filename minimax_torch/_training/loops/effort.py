@@ -26,8 +26,8 @@ class EffortSettings:
         warm_up: Against a full attack, an untrained model's quickest gain is to ignore its input,
             and most of its ReLUs die. So steps from random starts grow over this many batches.
         cold_length: The first step from a random start (Wong, Rice and Kolter, 2020).
-        shortest: The least length of any step; the most for `length` is 1. A shorter step cannot
-            keep up with what the weights do between an example's visits.
+        shortest: The least `length`; the most is 1. A shorter step cannot keep up with the weights
+            between an example's visits. Steps after the first are at least half of this.
         probe_period: Batches between probes.
         probe_passes: A probe's extra passes.
         gap: The share of the loss that the usual steps may leave to a probe.
@@ -36,10 +36,10 @@ class EffortSettings:
 
     warm_up: int = 100
     cold_length: float = 1.25
-    shortest: float = 0.3
+    shortest: float = 0.4
     probe_period: int = 50
     probe_passes: int = 3
-    gap: float = 0.2
+    gap: float = 0.15
     most_passes: int = 8
 
     def __post_init__(self) -> None:
@@ -67,7 +67,7 @@ class Plan:
     @property
     def later_length(self) -> float:
         """The length of the steps after the first."""
-        return max(SETTINGS.shortest, 1 / self.passes)
+        return max(SETTINGS.shortest / 2, 1 / self.passes)
 
     def findings(self, losses: Sequence[Tensor], forecast: Tensor, warm: Tensor) -> list[Tensor]:
         """Sum a probe up for `Effort.advance`, from the loss that each pass saw."""

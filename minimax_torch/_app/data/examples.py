@@ -1,0 +1,123 @@
+"""A split's examples, and their way to the model in batches."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from ..errors import UsageError
+from .raw import Stream
+
+# Evaluation takes this many examples at once, or fewer if they would have more numbers than that.
+MOST_EXAMPLES, MOST_NUMBERS = 250, 2**22
+
+
+@dataclasses.dataclass(frozen=True)
+class Examples:
+    """Some rows of a source. Indexing gives float inputs and their labels."""
+
+    source: np.ndarray | Stream
+    rows: Tensor
+    labels: Tensor
+    size: tuple[int, ...] | None = None  # that images are resized to
+    workers: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, index: Tensor | slice) -> tuple[Tensor, Tensor]:
+        inputs = self.part(index).stored
+        inputs = inputs / 255 if inputs.dtype == torch.uint8 else inputs
+        if self.size and inputs.ndim == 4 and inputs.shape[2:] != self.size:
+            inputs = F.interpolate(inputs, self.size, mode="bilinear", antialias=True).clamp(0, 1)
+        return inputs, self.labels[index]
+
+    @property
+    def stored(self) -> Tensor:
+        """All inputs, as the source holds them."""
+        return torch.from_numpy(np.ascontiguousarray(self.source[self.rows.numpy()]))
+
+    @property
+    def shape(self) -> list[int]:
+        """The shape of one example."""
+        shape = list(self.source.shape[1:])
+        return [shape[0], *self.size] if self.size and len(shape) == 3 else shape
+
+    @property
+    def streamed(self) -> bool:
+        """Whether the inputs are read batch by batch."""
+        return isinstance(self.source, Stream)
+
+    @property
+    def evaluation_batch(self) -> int:
+        """The number of examples to evaluate at once."""
+        return max(1, min(MOST_EXAMPLES, MOST_NUMBERS // math.prod(self.shape)))
+
+    def part(self, index: Tensor | slice) -> Examples:
+        """Return the examples at these positions."""
+        return dataclasses.replace(self, rows=self.rows[index], labels=self.labels[index])
+
+    def sample(self, most: int) -> Examples:
+        """Return up to `most` examples: always the same, and a fair draw even from sorted data."""
+        return self.part(shuffled(len(self))[:most])
+
+    def batches(
+        self, indices: Sequence[Tensor] | None = None, pinned: bool = False
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield these batches, or all examples in order. Workers read a stream ahead."""
+        if indices is None:
+            indices = torch.arange(len(self)).split(self.evaluation_batch)
+        workers = min(4, os.cpu_count() or 1) if self.workers is None else self.workers
+        loader = DataLoader(
+            _Batches(self, indices), batch_size=None, pin_memory=pinned,
+            num_workers=workers if self.streamed and len(indices) > 1 else 0,
+            generator=torch.Generator("cpu"),  # or it would draw from the run's own
+        )  # fmt: skip
+        for batch in loader:
+            if isinstance(batch, str):
+                raise UsageError(batch)
+            yield batch[0], batch[1]
+
+    def hold_out(self, count: int, source: str) -> tuple[Examples, Examples]:
+        """Split `count` examples off, each class in proportion."""
+        count = max(count, 1)
+        if len(self) - count < 1:
+            raise UsageError(
+                f"{source} has too few examples to hold any out for validation and testing."
+            )
+        order = shuffled(len(self))
+        position, labels = torch.empty(len(self)), self.labels[order]
+        for label in labels.unique():
+            members = labels == label
+            position[members] = torch.arange(1, int(members.sum()) + 1) / members.sum()
+        order = order[position.argsort(stable=True)]
+        return self.part(order[:count]), self.part(order[count:])
+
+
+class _Batches(Dataset):
+    def __init__(self, examples: Examples, indices: Sequence[Tensor]) -> None:
+        self.examples, self.indices = examples, indices
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, number: int) -> Any:
+        try:
+            return self.examples[self.indices[number]]
+        except UsageError as error:  # a worker would wrap it in its traceback
+            return str(error)
+
+
+def shuffled(count: int) -> Tensor:
+    """Return the one order in which examples are drawn and held out."""
+    # NumPy promises never to change RandomState's stream, so a stored run keeps its splits.
+    return torch.from_numpy(np.random.RandomState(0).permutation(count))
