@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,10 @@ def widened(tensor: Tensor) -> Tensor:
 def norm(tensors: Sequence[Tensor]) -> Tensor:
     """Return the Euclidean norm of all the tensors taken as one vector."""
     dense = [widened(t.coalesce().values() if t.is_sparse else t) for t in tensors]
+    shards: list[Any] = [tensor for tensor in dense if is_sharded(tensor)]
+    if shards:
+        whole: Any = torch.nn.utils.get_total_norm(shards)
+        dense = [whole.full_tensor(), *(tensor for tensor in dense if not is_sharded(tensor))]
     norms = torch._foreach_norm(dense)
     return torch.linalg.vector_norm(torch.stack([n.to(norms[0].device) for n in norms]))
 
@@ -95,3 +100,15 @@ def frozen(tensors: Iterable[Tensor]) -> Iterator[None]:
     finally:
         for tensor in live:
             tensor.requires_grad = True
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Say whether this is a DTensor, as FSDP makes them, without importing that package."""
+    return type(tensor) not in (Tensor, torch.nn.Parameter) and hasattr(tensor, "device_mesh")
+
+
+def solved(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Solve linear systems without waiting to check them."""
+    if matrices.device.type == "mps":  # which lacks the kernel in torch 2.6
+        return solved(matrices.cpu(), vectors.cpu()).to(matrices.device)
+    return torch.linalg.solve_ex(matrices, vectors[..., None])[0][..., 0]

@@ -20,7 +20,7 @@ from minimax_torch._app.schema import Config
 
 LAYERS = [
     {"_app"},
-    {"_evaluation", "formulations"},
+    {"_evaluation", "formulations", "huggingface", "lightning"},
     {"_optimizer"},
     {"_training", "_solving"},
     {"_game"},
@@ -110,6 +110,9 @@ RECIPES = {
         and v["result"].robust_accuracy > 0.65
     ),
     "domain_rules": lambda v: v["obeyed"] >= 0.99 and v["scores"][True] > v["scores"][False] + 0.03,
+    "with_huggingface": lambda v: (
+        v["scores"][v["EPS"]] > v["scores"][0.0] + 0.05 and v["metrics"]["eval_loss"] < 0.4
+    ),
     "wasserstein": lambda v: abs(v["spent"] / v["BUDGET"] - 1) < 0.05,
     "perceptual": lambda v: v["within"] >= 0.95,
     "class_weights": lambda v: (

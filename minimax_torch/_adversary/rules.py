@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import divide
+from .._tensors import divide, solved
 from .joint import JointRegion
 
 # Keeps the equations solvable when rules repeat each other, as `a <= b` and `b <= a` do.
@@ -122,4 +122,4 @@ class LinearRules:
         scale = divide(active, diagonal.sqrt())
         gram.mul_(scale[:, None] * scale[..., None])
         diagonal.fill_(1 + RIDGE)
-        return scale * torch.linalg.solve_ex(gram, (scale * wanted)[..., None])[0][..., 0]
+        return scale * solved(gram, scale * wanted)

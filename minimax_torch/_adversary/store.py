@@ -73,13 +73,13 @@ class Store:
             return
         if region.order == torch.inf:
             factor = LEVELS * region.inverse
-            self.scales.index_fill_(0, index, 1.0)
+            self.scales[index] = self.scales.new_ones(())
         else:
             scales = example_norm(delta * region.inverse, torch.inf)
             factor = divide(LEVELS, scales) * region.inverse
-            self.scales.index_copy_(0, index, scales.flatten().float())
+            self.scales[index] = scales.flatten().float()
         codes = (delta * factor).round_().to(torch.int8)
-        _as_words(self.codes).index_copy_(0, index, _as_words(codes.contiguous()))
+        _as_words(self.codes)[index] = _as_words(codes.contiguous())
 
     def _fits(self, batch: Tensor) -> bool:
         return self.codes is None or self.codes.shape[1:] == batch.shape[1:]

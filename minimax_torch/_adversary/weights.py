@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._tensors import divide, norm, widened
+from .._tensors import divide, is_sharded, norm, widened
 from .base import Adversary, Block, GradientAt, PublicAdversary
 
 
@@ -74,6 +74,8 @@ class WeightAdversary(Adversary):
 
     @contextlib.contextmanager
     def response(self, x: Sequence[Tensor], gradient_at: GradientAt) -> Iterator[None]:
+        if not self.idle and any(map(is_sharded, x)):
+            raise ValueError("WeightPerturbation does not work on FSDP's sharded weights. Use DDP.")
         moves = {} if self.idle else self._moves(gradient_at([w for w in x if w.requires_grad]))
         # Subtracting the move again would leave its rounding behind.
         before = [weight.clone() for weight in moves]

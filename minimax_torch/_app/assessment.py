@@ -180,7 +180,7 @@ def _curve(subject: Subject, test: Examples, robust: Tensor) -> list[dict[str, f
 
 
 def _pictured(subject: Subject, test: Examples, right: Tensor) -> report.Pictured:
-    """Attack a few examples, of different classes, and if possible rightly classified when clean."""
+    """Attack a few examples, of different classes, and right when clean if any are."""
     test = test.part(right) if right.any() else test
     seen_before = (test.labels[:200, None] == test.labels[:200]).tril(-1).sum(1)
     few, data = test.part(seen_before.argsort(stable=True)[:PICTURED]), subject.data

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._tensors import widened
+from .._tensors import is_sharded, widened
 from .empty_means import forgive_empty_means
 from .multipliers import ExampleMultipliers, SharedMultipliers
 
@@ -69,7 +69,7 @@ class Constraint:
                 f"Constraint {self.name!r} returned an empty tensor. Keep one entry per group, "
                 "and make it zero when the group is absent."
             )
-        value = widened(value)
+        value = widened(value.full_tensor() if is_sharded(value) else value)  # type: ignore[attr-defined]
         if count is None:
             return value, None
         count = torch.as_tensor(count, device=value.device).to(value.dtype).expand_as(value)

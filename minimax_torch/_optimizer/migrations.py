@@ -33,7 +33,7 @@ def _from_format_1(old: State) -> State:
     lone = old["layout"]["adversary"]
     new = old | {"format": 2, "layout": old["layout"] | {"adversary": [lone] if lone else []}}
     new["step_size"], new["normals"] = old.get("adversary", {}).get("step_size"), None
-    effort, new["loss_trend"] = old["effort"], {}
+    effort, new["loss_trend"], new["base_shard"] = old["effort"], {}, None
     new["effort"] = {
         "count": effort["count"],
         "length": effort["length"],

@@ -17,8 +17,9 @@ from .._game.constraints import Constraint
 from .._game.game import Game
 from .._solving import solve
 from .._solving.paper.constants import Constants
+from .._tensors import is_sharded
 from .._training.step import Stepper
-from . import arguments, reports, state
+from . import arguments, frameworks, reports, shards, state
 
 
 class FALOptimizer(torch.optim.Optimizer):
@@ -199,16 +200,21 @@ class FALOptimizer(torch.optim.Optimizer):
         Returns:
             The detached loss at the point where x's gradient was taken.
         """
+        if closure is None and self._only_initializing():
+            return self._stepper.base.step()
         closures = list(closure) if isinstance(closure, (list, tuple)) else [closure]
         if not closures or not all(map(callable, closures)):
-            raise TypeError(
-                "FALOptimizer.step needs a closure that recomputes the loss, as in "
-                "`optimizer.step(lambda: criterion(model(attack(inputs, index)), labels))`. For "
-                "loss scaling, pass the scaler as FALOptimizer's grad_scaler."
-            )
+            raise TypeError(frameworks.NO_CLOSURE)
+        if callable(closure):
+            frameworks.refuse_outside_accumulation(closure)
         if held_out is not None and not callable(held_out):
             raise TypeError("held_out must be a closure like the first, on a held-out batch.")
         return self._stepper.step(closures, held_out)  # type: ignore[arg-type]
+
+    def _only_initializing(self) -> bool:
+        """Say whether torch.distributed.checkpoint steps at lr 0, to create the base's state."""
+        still = not any(group["lr"] for group in self.param_groups)
+        return still and not self.state and any(map(is_sharded, self._game.x))
 
     def solve(
         self,
@@ -274,10 +280,12 @@ class FALOptimizer(torch.optim.Optimizer):
         result = super().state_dict()
         for group in result["param_groups"]:
             group.pop("prox", None)
-        return {**result, "fal": state.save(self._stepper)}
+        result["fal"] = state.save(self._stepper)
+        return shards.packed(result) if any(map(is_sharded, self._game.x)) else result
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore all state. Register the constraints first; a mismatch changes nothing."""
+        state_dict = shards.unpacked(state_dict)
         own = state.check(self._stepper, state_dict)
         operators = [group.get("prox") for group in self.param_groups]
         super().load_state_dict({**state_dict, "state": state.copied(state_dict["state"])})

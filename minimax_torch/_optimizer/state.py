@@ -18,6 +18,7 @@ from .._game.multipliers import ExampleMultipliers, SharedMultipliers
 from .._training.loops.effort import Effort
 from .._training.loops.trends import LossTrend
 from .._training.step import Stepper
+from . import shards
 from .migrations import FORMAT, migrated
 
 KINDS = {
@@ -38,6 +39,7 @@ def save(stepper: Stepper) -> dict[str, Any]:
         "effort": _fields(stepper.inner.effort),
         "step_size": stepper.inner.step_size,
         "loss_trend": _fields(stepper.loss_trend),
+        "base_shard": shards.local_state(stepper.base),
         "normals": stepper.inner.normals,
         "constraints": {
             c.name: {"per_example": c.per_example, "dual": c.dual and _fields(c.dual)}
@@ -68,6 +70,7 @@ def check(stepper: Stepper, state_dict: dict[str, Any]) -> dict[str, Any]:
             f"{'; '.join(differences)}. Build the optimizer and register its constraints as in the "
             "saved run, then load."
         )
+    shards.check_local_state(stepper.base, state["base_shard"])
     return state
 
 
@@ -79,6 +82,9 @@ def load(stepper: Stepper, state: dict[str, Any]) -> None:
     stepper.proximal_point.age = state["anchor"]["age"]
     offsets = state["anchor"]["offsets"]
     stepper.proximal_point.offsets = {i: offset.to(x[i]) for i, offset in offsets.items()}
+    local = shards.local_optimizer(stepper.base)
+    if local is not None and state["base_shard"] is not None:
+        local.load_state_dict(state["base_shard"]["state"])
     stepper.loss_trend = LossTrend(**state["loss_trend"])
     stepper.inner.effort = Effort(**state["effort"])
     for constraint in stepper.game.constraints:

@@ -13,8 +13,10 @@ from .._game.closure import Closure, UnusedAdversaryError
 from .._game.constraints import Constraint
 from .._game.game import Game
 from .._game.multipliers import SharedMultipliers
+from .._tensors import is_sharded
 from ..prox import Operator
 from .oracle import ClosureOracle, Player
+from .precision import without_tf32
 from .problem import Duals, Point, Problem
 
 
@@ -132,12 +134,14 @@ def opened(game: Game, closure: Closure) -> Iterator[Deterministic]:
     """Set the problem up, and leave the tensors' `.grad` as it was."""
     if not callable(closure):
         raise TypeError("Pass a closure that computes the objective, such as `lambda: f(x, y)`.")
+    if any(map(is_sharded, game.x)):
+        raise ValueError("solve() and certificate() take whole tensors, not FSDP's shards.")
     tensors = game.x + [block.tensor for block in game.blocks]
     gradients = [tensor.grad for tensor in tensors]
     try:
         for tensor in tensors:
             tensor.grad = None
-        with torch.no_grad(), game.opened():
+        with torch.no_grad(), without_tf32(), game.opened():
             yield Deterministic(game, closure)
     finally:
         for tensor, gradient in zip(tensors, gradients, strict=True):

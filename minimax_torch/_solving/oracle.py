@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from .._adversary.base import Mode
 from .._adversary.calls import switched_error
@@ -83,7 +86,7 @@ class ClosureOracle:
     def __init__(self, closure: Closure, x: Player, y: Player, game: Game) -> None:
         self.closure, self.x, self.y, self.game = closure, x, y, game
         self._leaves = x.tensors + y.tensors
-        self._c_reaches_y = False
+        self._c_reaches_y: bool | None = None  # until `check` has looked
         self._batches = len(game.batches)
         # A Perturbation's quadratic term is averaged over its examples.
         costs = {
@@ -102,7 +105,12 @@ class ClosureOracle:
         """Call the closure and the constraints at the tensors' present values."""
         self.game.begin_call(0, Mode.SOLVE)
         torch.clear_autocast_cache()
-        with torch.enable_grad():
+        # Those constraints take a second backward pass, for which a compiled graph may be unfit.
+        eager = self._c_reaches_y is not False and "torch._dynamo" in sys.modules
+        with (
+            torch.enable_grad(),
+            torch.compiler.set_stance("force_eager") if eager else contextlib.nullcontext(),
+        ):
             result = call(self.closure, lambda: self._leaves)
             c, d = self.x.values(result.outputs), self.y.values(result.outputs)
         if result.loss is None:
@@ -180,8 +188,19 @@ def _gradients(
 
 
 def _reaches(value: Tensor, leaves: list[Tensor]) -> bool:
-    found = _gradients([(value, torch.ones_like(value))], leaves, keep_graph=True)
-    return any(gradient is not None for gradient in found)
+    """Search the graph for a leaf. A backward pass would use up a compiled graph's buffers."""
+    if not value.requires_grad:
+        return False
+    wanted = {get_gradient_edge(leaf).node for leaf in leaves}
+    waiting, seen = [get_gradient_edge(value).node], set()
+    while waiting:
+        node = waiting.pop()
+        if node in wanted:
+            return True
+        earlier = {other for other, _ in node.next_functions if other is not None} - seen
+        waiting += earlier
+        seen |= earlier
+    return False
 
 
 def _added(first: Sequence[Tensor | None], second: Sequence[Tensor | None]) -> list[Tensor | None]:

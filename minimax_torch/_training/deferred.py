@@ -49,10 +49,6 @@ class DeferredChecks:
         """Have the results say how many rows these indices need."""
         self._indices.append(index)
 
-    def finite(self, device: torch.device) -> Tensor:
-        """Return, on the device, whether all values so far are finite."""
-        return _stack([value for _, value in self._values], device).isfinite().all()
-
     def read(
         self, ranks: Ranks, loss: Tensor | None, examples: int, device: torch.device
     ) -> CheckResults:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._adversary.base import Mode
 from .._game.closure import UnusedAdversaryError
-from .._tensors import frozen, widened
+from .._tensors import widened
 from .passes import Passes, Reading
 
 
@@ -30,7 +30,10 @@ def inner_passes(passes: Passes, y: Sequence[Tensor] = ()) -> Iterator[None]:
     """Freeze all weights and all of the adversary's tensors, but for `y`."""
     spared = {id(tensor) for tensor in y}
     others = [*passes.x, *(block.tensor for block in passes.game.blocks)]
-    with frozen(t for t in others if id(t) not in spared), passes.modules.muted(freeze_all_but=y):
+    with (
+        passes.modules.frozen(t for t in others if id(t) not in spared),
+        passes.modules.muted(freeze_all_but=y),
+    ):
         yield
 
 

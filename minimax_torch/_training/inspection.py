@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 
 from .._game.game import Game
@@ -17,8 +16,8 @@ from .passes import Passes
 MOST_SKIPS = 50
 
 
-def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
-    """Unscale x's gradient, and return its norm, which must be finite."""
+def gradient_norm(passes: Passes) -> Tensor:
+    """Return the norm of x's gradient, still scaled. It must be finite."""
     checks = passes.checks
     gradients = [tensor.grad for tensor in passes.x if tensor.grad is not None]
     if not gradients:
@@ -26,10 +25,6 @@ def gradient_norm(passes: Passes, base: torch.optim.Optimizer) -> Tensor:
             "No parameter received a gradient. Check that the closure uses the parameters that "
             "the optimizer was given, and that they require gradients."
         )
-    if passes.scaler is not None:
-        if not gradients[0].is_sparse:  # an overflow in an inner pass must lower the scale too
-            gradients[0].add_(torch.where(checks.finite(passes.x[0].device), 0.0, torch.inf))
-        passes.scaler.unscale_(base)
     result = norm(gradients)
     names = ", ".join(repr(constraint.name) for constraint in passes.game.constraints)
     source = f"the loss or of a constraint ({names})" if names else "the loss"

@@ -33,6 +33,9 @@ class Modules:
         self._norms: list[nn.Module] = []
         self._dropouts: list[nn.Module] = []
         self.reentrant = False  # whether they use gradient checkpointing of the reentrant kind
+        # A compiled graph that was built for one backward pass cannot take several.
+        self.eager_inner_passes = False
+        self.mesh: Any = None  # that FSDP has sharded the weights over
         self._statistics = [Statistics()]  # the step's, then those of `keeping_statistics`
         self._muting: tuple[contextlib.ExitStack, set[int] | None] | None = None
 
@@ -56,6 +59,10 @@ class Modules:
         ):
             warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global")
             yield
+
+    def frozen(self, weights: Iterable[Tensor]) -> contextlib.AbstractContextManager[None]:
+        """Switch the weights' gradients off, unless FSDP has them: it plans by those flags."""
+        return frozen(weights if self.mesh is None else ())
 
     def restore_statistics(self) -> None:
         """Undo this step's changes to running statistics."""
@@ -82,6 +89,8 @@ class Modules:
         with contextlib.ExitStack() as stack:
             stack.callback(setattr, self, "_muting", outer)
             self._muting = stack, spared
+            if spared is not None and self.eager_inner_passes:
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
             self._mute(self._dropouts, self.replicas, self.parameters)
             yield
 
@@ -120,13 +129,18 @@ class Modules:
             return
         stack, spared = self._muting
         for replica in replicas:
+            if replica.static_graph and spared is not None:
+                raise ValueError(
+                    "DistributedDataParallel's static_graph=True needs every pass to be alike, but "
+                    "inner passes take no weight gradients. Leave static_graph off."
+                )
             stack.enter_context(replica.no_sync())
             # Leaves the broadcast of buffers to the weight pass.
             _override(stack, replica, "require_forward_param_sync", False)
         if spared is not None:
             for dropout in dropouts:
                 _override(stack, dropout, "training", False)
-            stack.enter_context(frozen(p for p in parameters if id(p) not in spared))
+            stack.enter_context(self.frozen(p for p in parameters if id(p) not in spared))
 
 
 def _override(stack: contextlib.ExitStack, owner: object, name: str, value: Any) -> None:

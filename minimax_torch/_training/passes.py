@@ -24,8 +24,8 @@ class SkipBatch(Exception):
     """The closure returned None without a gradient, as Lightning's does to skip a batch."""
 
 
-class Reentrant(Exception):
-    """The model turned out to use reentrant checkpointing, so the passes must start again."""
+class StartAgain(Exception):
+    """The model turned out to need its passes run in another way, which `Modules` has noted."""
 
 
 @dataclass
@@ -68,7 +68,7 @@ class Passes:
     @property
     def ranks(self) -> Ranks:
         """The processes that share this step; known once a DDP module has been called."""
-        return Ranks(self.modules.replicas)
+        return Ranks(self.modules.replicas, self.modules.mesh)
 
     def call(self, closure: int, mode: Mode, leaves: Callable[[], Sequence[Tensor]]) -> Call:
         """Call the closure with this number. `leaves` are those whose gradient is wanted."""
@@ -158,7 +158,10 @@ class Passes:
             except RuntimeError as error:
                 if "use_reentrant" in str(error) and not self.modules.reentrant:
                     self.modules.reentrant = True
-                    raise Reentrant from error
+                    raise StartAgain from error
+                if "donated buffer" in str(error) and not self.modules.eager_inner_passes:
+                    self.modules.eager_inner_passes = True
+                    raise StartAgain from error
                 if "second time" not in str(error):
                     raise
                 raise ValueError(

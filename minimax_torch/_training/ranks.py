@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -13,11 +14,15 @@ from .._tensors import flatten, unflatten
 
 
 class Ranks:
-    """The process group of the DDP module that the closure calls, if it calls one."""
+    """The processes of the DDP module that the closure calls, or those that x is sharded over."""
 
-    def __init__(self, replicas: Sequence[DistributedDataParallel]) -> None:
-        self.group = replicas[0].process_group if replicas else None
-        self.size = dist.get_world_size(self.group) if replicas else 1
+    def __init__(self, replicas: Sequence[DistributedDataParallel], mesh: Any) -> None:
+        self.group, self.size = None, 1
+        if replicas or mesh is not None:
+            # A mesh of several dimensions spans all processes, which None stands for.
+            sharing = mesh.get_group() if mesh is not None and mesh.ndim == 1 else None
+            self.group = replicas[0].process_group if replicas else sharing
+            self.size = dist.get_world_size(self.group)
 
     def mean(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Average each tensor over the ranks, all in one message."""

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from .._game.closure import Closure
 from .._game.game import Game
-from .._tensors import frozen, norm
+from .._tensors import frozen, is_sharded, norm
 from . import dual_update, inspection
 from .ascent import Ascent, AscentState
 from .deferred import CheckResults
 from .loops import middle
 from .loops.trends import LossTrend
 from .modules import Modules
-from .passes import Passes, Reentrant, SkipBatch
+from .passes import Passes, SkipBatch, StartAgain
 from .weight_pass import WeightPass
 
 
@@ -49,16 +49,15 @@ class Stepper:
 
     def step(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:
         """Take one step, or none at all if anything goes wrong."""
-        try:
-            return self._attempt(closures, held_out)
-        except Reentrant:
-            return self._attempt(closures, held_out)
+        while True:  # each reason to start again comes up once at most
+            with contextlib.suppress(StartAgain):
+                return self._attempt(closures, held_out)
 
     def _attempt(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:
         passes = Passes(closures, held_out, self.game, self.game.x, self.modules, self.scaler)
         foreign = _gradient_id(passes.x) not in (None, self._left_behind)
-        for tensor in passes.x:
-            tensor.grad = None
+        self.modules.mesh = next((t.device_mesh for t in passes.x if is_sharded(t)), None)  # type: ignore[attr-defined]
+        _clear_gradients(passes.x)
         ascent = Ascent(passes, self.inner, self.inner_steps)
         weights = WeightPass(passes, ascent.examples.ruled.multipliers)
         stands = False
@@ -68,6 +67,7 @@ class Stepper:
                     ascent.run(responses)
                     if passes.inner_count:
                         self.modules.restore_statistics()
+                        _clear_gradients(passes.x)  # which sharded weights may have gathered
                     with frozen(ascent.tensors.y):
                         weights.run()
                 self.modules.complete = True
@@ -87,8 +87,6 @@ class Stepper:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        if self.scaler is not None:
-            self.scaler.update()
         if not stands:
             self.skips += 1
             inspection.report_skip(passes, self.skips)
@@ -96,16 +94,27 @@ class Stepper:
 
     def _update(self, passes: Passes, ascent: Ascent, weights: WeightPass) -> bool:
         """Check the passes, and change the state if all is finite. Return whether it was."""
-        gradient_norm = inspection.gradient_norm(passes, self.base)
+        gradient_norm = inspection.gradient_norm(passes)
         ascent.examples.ruled.check_linearity(weights.measurements)
         dual_update.check_feasibility(self.game.constraints, self.steps, passes.checks)
         results = inspection.judge(passes, weights.loss, weights.measurements.values())
+        if self.scaler is not None:
+            gradient_norm = passes.unscaled(gradient_norm)
+            self._unscale(passes.x, overflowed=results.non_finite)
         if results.non_finite:
             return False
         self._descend(passes, gradient_norm)
         self._commit(results, ascent, weights)
         dual_update.warn_of_infeasible(self.game.constraints, results)
         return True
+
+    def _unscale(self, x: list[Tensor], overflowed: bool) -> None:
+        """Unscale and update in one go, so that no exception can come between the two."""
+        if overflowed:  # in an inner pass or on another rank, too: every rank's scale must fall
+            first = next(tensor for tensor in x if tensor.grad is not None)
+            first.grad = torch.full_like(first, torch.inf)
+        self.scaler.unscale_(self.base)
+        self.scaler.update()
 
     def _descend(self, passes: Passes, gradient_norm: Tensor) -> None:
         if self.max_grad_norm is not None:
@@ -137,6 +146,11 @@ class Stepper:
         for measurement in weights.measurements.values():
             dual_update.update(measurement, results, weights.passes.ranks, self.loss_trend)
         self.steps, self.skips = self.steps + 1, 0
+
+
+def _clear_gradients(x: Sequence[Tensor]) -> None:
+    for tensor in x:
+        tensor.grad = None
 
 
 def _gradient_id(x: Sequence[Tensor]) -> int | None:

@@ -163,6 +163,9 @@ class WeightPass:
         ranks = self.passes.ranks
         with torch.enable_grad():
             total = sum(((value * weight).sum() for value, weight in terms), x[0].new_zeros(()))
+        if self.passes.modules.mesh is not None:  # FSDP hands gradients over in `backward` alone
+            self.passes.scaled(total).backward()
+            return
         found = self.passes.gradients(total, x)
         if ranks.size > 1:
             dense = [torch.zeros_like(t) if g is None else g for t, g in zip(x, found, strict=True)]

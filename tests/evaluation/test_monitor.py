@@ -1,9 +1,11 @@
 import dataclasses
+import time
 from pathlib import Path
 
 import pytest
 from problems import KNOWN
 from rigs import Rig, assert_same
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from minimax_torch import TensorBoardMonitor, evaluate, plot_convergence
@@ -48,3 +50,17 @@ def test_warns_when_robustness_collapses():
         monitor.log_evaluation(dataclasses.replace(result, robust_accuracy=0.7))
         with pytest.warns(RuntimeWarning, match="collapsed from 70.0% to 5.0%"):
             monitor.log_evaluation(dataclasses.replace(result, robust_accuracy=0.05))
+
+
+def test_a_resume_hides_the_steps_that_were_lost():
+    rig = Rig(coupled=False)
+    with TensorBoardMonitor(rig.optimizer, "log"):
+        rig.train(2)
+        saved = rig.optimizer.state_dict()
+        rig.train(3)
+    rig.optimizer.load_state_dict(saved)
+    time.sleep(1.1)  # event files sort by the second
+    with TensorBoardMonitor(rig.optimizer, "log"):
+        rig.train(1)
+    events = plugin_event_accumulator.EventAccumulator("log").Reload().Tensors("loss")
+    assert [event.step for event in events] == [1, 2, 3]

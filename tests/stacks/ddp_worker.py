@@ -1,13 +1,20 @@
 """One of two gloo ranks. It checks itself, and fails with a traceback."""
 
+import functools
 import sys
 import warnings
 
+import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from rigs import MIXES, Mix, Rig, assert_same, blobs, network
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 from minimax_torch import FALOptimizer, formulations
@@ -104,5 +111,67 @@ rig = Rig(nn.BatchNorm1d(8), wrap=DistributedDataParallel, coupled=False)
 for _ in range(3):
     rig.optimizer.step(lambda: formulations.trades_loss(rig.forward, rig.attack, inputs, labels))
 assert_ranks_agree(list(rig.model.parameters()))
+
+# An overflow on one rank, in an inner pass alone, lowers every rank's loss scale.
+scaler = torch.amp.GradScaler("cpu", 1024.0)
+rig = Rig(dtype=torch.float32, wrap=DistributedDataParallel, coupled=False, grad_scaler=scaler)
+closure = own_step(rig, 0)
+rig.optimizer.step(
+    lambda: (lambda loss, out: (loss * (1e37 if rank and rig.attack.ascending else 1), out))(
+        *closure()
+    )
+)
+assert scaler.get_scale() == 512
+
+# A ZeroRedundancyOptimizer resumes exactly, each rank from its own state.
+base = functools.partial(ZeroRedundancyOptimizer, optimizer_class=torch.optim.Adam)
+first, second = (Rig(wrap=DistributedDataParallel, base=base) for _ in range(2))
+first.train(3)
+second.model.load_state_dict(first.model.state_dict())
+second.optimizer.load_state_dict(first.optimizer.state_dict())
+first.train(2, 3), second.train(2, 3)
+assert_same(second.snapshot(), first.snapshot())
+
+with pytest.raises(ValueError, match="static_graph"):
+    Rig(wrap=functools.partial(DistributedDataParallel, static_graph=True)).train(1)
+
+
+# FSDP2 matches one process, and resumes through torch.distributed.checkpoint.
+def shard(model):
+    mesh = init_device_mesh("cpu", (2,))
+    fully_shard(model[0], mesh=mesh)
+    return fully_shard(model, mesh=mesh)
+
+
+def bounded(**settings):
+    rig = Rig(max_grad_norm=0.3, proximal_weight=0.01, **settings)
+    rig.optimizer.add_constraint(formulations.clean_error_bound(rig.model, 0.1))
+    rig.optimizer.add_constraint(lambda: rig.model[0].weight.square().sum() - 1)
+    return rig
+
+
+def whole(rig):
+    return [[p.full_tensor() for p in rig.model.parameters()], rig.optimizer.multipliers]
+
+
+for coupled in (True, False):
+    alone, sharded, resumed = (bounded(coupled=coupled, wrap=w) for w in (None, shard, shard))
+    for step in range(14):
+        alone.train(1, step), sharded.optimizer.step(own_step(sharded, step))
+    assert_same(whole(sharded), [list(alone.model.parameters()), alone.optimizer.multipliers], 1e-6)
+    folder = f"{sys.argv[2]}-checkpoint-{coupled}"
+    saved, template = (
+        dict(zip(("model", "optimizer"), get_state_dict(r.model, r.optimizer), strict=True))
+        for r in (sharded, resumed)
+    )
+    dcp.save(saved, checkpoint_id=folder), dcp.load(template, checkpoint_id=folder)
+    set_state_dict(
+        resumed.model, resumed.optimizer, model_state_dict=template["model"],
+        optim_state_dict=template["optimizer"],
+    )  # fmt: skip
+    for step in range(14, 18):
+        for rig in (sharded, resumed):
+            rig.optimizer.step(own_step(rig, step))
+    assert_same(whole(resumed), whole(sharded))
 dist.destroy_process_group()
 print("all checks passed")

@@ -3,11 +3,11 @@ import gc
 import pytest
 import torch
 from problems import KNOWN
-from rigs import Rig, assert_same
+from rigs import Rig, assert_same, reach
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from minimax_torch import evaluate
+from minimax_torch import FALOptimizer, evaluate
 
 DEVICES = [
     "cpu",
@@ -92,7 +92,12 @@ class HostReads(TorchFunctionMode):
     count = 0
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
-        self.count += getattr(function, "__name__", "") in self.NAMES
+        name = getattr(function, "__name__", "")
+        self.count += name in self.NAMES or (name == "where" and len(arguments) == 1)
+        if name in ("__getitem__", "__setitem__"):  # a mask, or one number, is read to index by it
+            parts = arguments[1] if isinstance(arguments[1], tuple) else arguments[1:2]
+            tensors = [part for part in parts if isinstance(part, torch.Tensor)]
+            self.count += any(part.dtype == torch.bool or part.ndim == 0 for part in tensors)
         return function(*arguments, **(keywords or {}))
 
 
@@ -111,6 +116,67 @@ def test_a_tensor_adversarys_step_reads_from_the_device_once():
         for _ in range(12):
             optimizer.step(closure)
     assert reads.count == 12
+
+
+def test_the_count_of_reads_sees_masks_and_indexing_by_a_number():
+    values = torch.arange(3)
+    with HostReads() as reads:
+        values[values > 0], values[values.argmax()], values[values]
+    assert reads.count == 2
+
+
+@each_device
+def test_evaluate_waits_for_the_device_rarely_and_uses_few_batch_sizes(device):
+    def reads_in(steps):
+        with HostReads() as reads:
+            evaluate(rig.model, (rig.inputs, rig.labels), rig.attack, steps=steps, restarts=1)
+        return reads.count
+
+    rig, sizes = Rig(device=device), set()
+    rig.train(10)
+    rig.model.register_forward_pre_hook(lambda _, inputs: sizes.add(len(inputs[0])))
+    assert reads_in(50) - reads_in(10) == 4
+    assert sizes <= {12, 24, 36, 48}
+
+
+@each_device
+def test_solve_switches_tf32_off_and_back(device):
+    x, seen = torch.zeros(2, device=device, requires_grad=True), set()
+
+    def closure():
+        seen.add((torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32))
+        return (x - 1).square().sum()
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert FALOptimizer([x]).solve(closure, tol=1e-4).converged
+        assert (torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32) == (
+            "high",
+            True,
+        )
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {("highest", False)}
+
+
+def test_an_exception_leaves_the_scaler_usable():
+    rig = Rig(dtype=torch.float32, grad_scaler=torch.amp.GradScaler("cpu"))
+    with pytest.raises(ValueError, match="negative"):
+        rig.optimizer.step(rig.closure(torch.arange(-1, 7)))
+    assert rig.train(1).isfinite()
+
+
+def test_the_default_compiler_with_late_constraints_and_a_certificate():
+    def history(wrap):
+        rig = Rig(wrap=wrap, coupled=False)
+        rig.train(3)
+        certificate = rig.optimizer.certificate(rig.closure(rig.batch(0)))
+        rig.optimizer.add_adversary_constraint(reach)
+        rig.train(3)
+        return [torch.tensor([*certificate.values()]), rig.model.state_dict()]
+
+    torch.compiler.reset()
+    assert_same(history(torch.compile), history(None), tol=1e-6)
 
 
 def test_no_tensors_pile_up():

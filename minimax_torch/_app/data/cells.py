@@ -23,7 +23,11 @@ MISSING = {
     "nan",
     "null",
     "none",
-    "<na>", "#div/0!", "#value!", "#num!", "#ref!",
+    "<na>",
+    "#div/0!",
+    "#value!",
+    "#num!",
+    "#ref!",
 }
 # Signs of currency and percent, and the spaces and apostrophes that group digits.
 DECORATION = r"[$\u20ac\u00a3\u00a5%'\u2019\s]|^=|\""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..._tensors import solved
+
 MEMORY = 12
 
 
@@ -28,5 +30,5 @@ class Response:
     def predict(self, y: Tensor, move: Tensor) -> Tensor:
         """Return a start for the inner loop after x's move."""
         gram = torch.addmm(self._ridge, self._moves, self._moves.t())
-        weights = torch.linalg.solve_ex(gram, self._moves.mv(move))[0]
+        weights = solved(gram, self._moves.mv(move))
         return torch.addmv(y, self._replies.t(), weights)
