@@ -151,7 +151,8 @@ class AdversarialTrainer(Trainer):
     def _loss(
         self, model: nn.Module, items: Any, factor: Tensor, batch: Any
     ) -> tuple[Tensor, Outputs]:
-        batch, seen = dict(batch), []
+        batch = dict(batch)
+        seen: list[Tensor] = []
         index, labels = batch.pop("index", None), batch.get("labels")
 
         def move(inputs: Tensor, mask: Tensor | None) -> Tensor:

@@ -154,7 +154,9 @@ class Simplex(Operator):
 
     def distance(self, point: Tensor, gradient: Tensor) -> Tensor:
         # The best shift is the mean over the support and over those zeros that lie below it.
-        support, rows = self._rows(point) > 0, self._rows(gradient)
+        # An entry too small to change the sum counts as a zero.
+        support = self._rows(point) > 1e-2 * torch.finfo(point.dtype).eps * self.total
+        rows = self._rows(gradient)
         order = rows.masked_fill(support, -math.inf).argsort(-1)
         counts = torch.ones_like(rows).cumsum(-1)
         means = rows.gather(-1, order).cumsum(-1) / counts

@@ -17,6 +17,7 @@ from .._game.constraints import Constraint
 from .._game.game import Game
 from .._solving import solve
 from .._solving.paper.constants import Constants
+from .._solving.recorder import Callback, Observer
 from .._tensors import is_sharded
 from .._training.step import Stepper
 from . import arguments, frameworks, reports, shards, state
@@ -94,7 +95,7 @@ class FALOptimizer(torch.optim.Optimizer):
         # One set of groups, defaults and state serves both, so schedulers act on the base.
         self.param_groups, self.state = base_optimizer.param_groups, base_optimizer.state
         self.defaults = base_optimizer.defaults
-        self._observers: list[solve.Observer] = []
+        self._observers: list[Observer] = []
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to x. It inherits the base optimizer's defaults."""
@@ -225,10 +226,13 @@ class FALOptimizer(torch.optim.Optimizer):
         max_evaluations: int = 250_000,
         constants: Constants | None = None,
         progress: bool = False,
+        rtol: float = 0.0,
+        max_seconds: float | None = None,
+        callback: Callback | None = None,
     ) -> solve.SolveResult:
         """Run a deterministic problem to a KKT point, and leave that point in the parameters.
 
-        If it fails, it warns, and the parameters hold the last accepted point.
+        If it fails, it warns, and the parameters hold the point with the smallest residuals.
 
         Args:
             closure: As for `step`.
@@ -237,11 +241,17 @@ class FALOptimizer(torch.optim.Optimizer):
             max_evaluations: The most calls of the closure.
             constants: For ``"paper"``. By default, `estimate_constants` supplies them.
             progress: Shows a progress bar.
+            rtol: Raises each tolerance to this share of a size at the start: of the constraints'
+                values for feasibility, and of the gradient for the other residuals.
+            max_seconds: The most time, by the clock.
+            callback: Called at every accepted point, which the parameters then hold, with a row
+                like those of ``history``. A true result stops the solve.
         """
-        self._stepper.proximal_point.offsets.clear()  # the anchor is no use where x is going
-        result = solve.solve(
-            self._game, closure, tol, method, max_evaluations, constants, progress, self._observers
+        settings = solve.Settings(
+            tol, rtol, method, max_evaluations, max_seconds, constants, progress, callback
         )
+        self._stepper.proximal_point.offsets.clear()  # the anchor is no use where x is going
+        result = solve.solve(self._game, closure, settings, self._observers)
         residuals = {f"residual/{name}": value for name, value in result.kkt.items()}
         self._stepper.latest = {"loss": result.value, **residuals}
         return result
@@ -305,6 +315,6 @@ class FALOptimizer(torch.optim.Optimizer):
         self._stepper.base.__setstate__({"state": self.state, "param_groups": self.param_groups})
 
 
-def internals(optimizer: FALOptimizer) -> tuple[Stepper, list[solve.Observer]]:
+def internals(optimizer: FALOptimizer) -> tuple[Stepper, list[Observer]]:
     """Give the package's monitor and trainers the state of `step`, and who watches `solve`."""
     return optimizer._stepper, optimizer._observers  # noqa: SLF001 (the one way in)

@@ -1,13 +1,32 @@
-"""Looks for a direction in which the adversary's problem curves upwards."""
+"""Looks for signs that a stationary y is not the adversary's best reply."""
 
 from __future__ import annotations
 
 import torch
 
-from .problem import Duals, Point, Problem, random_direction
+from .point import Duals, Point
+from .problem import Problem, random_direction
 from .status import Status, Stop
 
 PROBES = 5
+
+
+def notable_gain(problem: Problem, at: Point) -> float:
+    """Return a rise in the objective that is well beyond what the tolerance can hide."""
+    return problem.tolerance.objective**0.5 * max(1.0, abs(at.f)) / 10
+
+
+def rises_further(problem: Problem, at: Point, duals: tuple[Duals, Duals]) -> bool:
+    """Say whether a long step still gains much, as it does where a logarithm's slope has faded."""
+    slope, size = problem.q.distance(at.y, -at.gradient_y), float(at.y.norm())
+    much = notable_gain(problem, at)
+    if not len(at.y) or slope * size <= much:  # by concavity, no step of that size gains more
+        return False
+    held = duals[0].fixed(at.weight_c), duals[1].fixed(at.weight_d)
+    far = problem.q.prox(at.y + size / slope * at.gradient_y, size / slope)
+    probe = problem.evaluate(at.x, far, *held)
+    gain = probe.f - at.f - float(at.weight_d.dot(probe.d - at.d))
+    return gain - problem.q.value(far) + problem.q.value(at.y) > much
 
 
 def require_concave(

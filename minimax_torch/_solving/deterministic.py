@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Iterator
 
 import torch
@@ -16,8 +17,9 @@ from .._game.multipliers import SharedMultipliers
 from .._tensors import is_sharded
 from ..prox import Operator
 from .oracle import ClosureOracle, Player
+from .point import Duals, Point
 from .precision import without_tf32
-from .problem import Duals, Point, Problem
+from .problem import Problem
 
 
 class Deterministic:
@@ -39,21 +41,19 @@ class Deterministic:
         self.oracle = ClosureOracle(closure, self.x, self.y, game)
         self.given = self.x.read(), self.y.read()
 
-    def start(self, max_evaluations: float, project: bool) -> tuple[Problem, Duals, Duals]:
+    def start(self, project: bool) -> tuple[Problem, Duals, Duals]:
         """Evaluate the present point, after moving it into the domains if `project` is set."""
         x, y = self.given
         if project:
             x, y = self.x.term.prox(x, 0.0), self.y.term.prox(y, 0.0)
             self.write(x, y)
-        result, c, d = self.oracle.forward()
-        self.oracle.check(result, c, d)
+        _, c, d = found = self.oracle.forward()
+        self.oracle.check(*found)
         duals = self._duals(self.x, c, x), self._duals(self.y, d, x)
-        point = self.oracle.differentiate(x, y, result, c, d, *duals)
+        point = self.oracle.differentiate(x, y, found, *duals)
         calls = 2 if self.game.batches else 1
-        problem = Problem(
-            self.oracle, self.x.term, self.y.term, max_evaluations, None, point, calls
-        )
-        return problem, *duals
+        floors = duals[0].floor, duals[1].floor
+        return Problem(self.oracle, self.x.term, self.y.term, floors, point, calls), *duals
 
     def write(self, x: Tensor, y: Tensor) -> None:
         """Put a point into the user's tensors."""
@@ -141,7 +141,10 @@ def opened(game: Game, closure: Closure) -> Iterator[Deterministic]:
     try:
         for tensor in tensors:
             tensor.grad = None
-        with torch.no_grad(), without_tf32(), game.opened():
+        # Constraints take further backward passes, for which a compiled graph may be unfit.
+        eager = game.constraints and "torch._dynamo" in sys.modules
+        stance = torch.compiler.set_stance("force_eager") if eager else contextlib.nullcontext()
+        with torch.no_grad(), without_tf32(), stance, game.opened():
             yield Deterministic(game, closure)
     finally:
         for tensor, gradient in zip(tensors, gradients, strict=True):

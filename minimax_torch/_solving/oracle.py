@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,8 +16,11 @@ from .._game.constraints import Constraint
 from .._game.game import Game
 from .._tensors import flatten, unflatten
 from ..prox import Operator
-from .problem import Duals, Point
+from .point import Duals, Point
 from .term import Term
+
+# The closure's result, and the values of the constraints on x and on y.
+Forward = tuple[Call, list[Tensor], list[Tensor]]
 
 
 class Player:
@@ -37,7 +38,7 @@ class Player:
         self.constraints = list(constraints)
         self.shapes: list[torch.Size] = []  # of the constraints' values
         self._empty = like.new_zeros(0)
-        self._written: Tensor | None = None
+        self.written: Tensor | None = None  # the vector that the tensors hold
 
     def read(self) -> Tensor:
         """Return a copy of the tensors as one vector."""
@@ -45,10 +46,10 @@ class Player:
 
     def write(self, vector: Tensor) -> None:
         """Put the vector into the tensors."""
-        if self.tensors and vector is not self._written:
-            self._written = None  # an interrupt may fall between the next two lines
+        if self.tensors and vector is not self.written:
+            self.written = None  # an interrupt may fall between this and the last line
             torch._foreach_copy_(self.tensors, self.term.split(vector))
-            self._written = vector
+        self.written = vector
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """Join tensors into one vector, which is empty if there are none."""
@@ -86,7 +87,9 @@ class ClosureOracle:
     def __init__(self, closure: Closure, x: Player, y: Player, game: Game) -> None:
         self.closure, self.x, self.y, self.game = closure, x, y, game
         self._leaves = x.tensors + y.tensors
-        self._c_reaches_y: bool | None = None  # until `check` has looked
+        self._c_reaches_y = False
+        self._last: tuple[Tensor, Tensor, Forward] | None = None
+        self.keeps_graphs = False
         self._batches = len(game.batches)
         # A Perturbation's quadratic term is averaged over its examples.
         costs = {
@@ -96,21 +99,32 @@ class ClosureOracle:
         }
         self._costs = [costs.get(tensor, 0.0) for tensor in y.tensors]
 
-    def __call__(self, x: Tensor, y: Tensor, duals_c: Duals, duals_d: Duals) -> Point:
-        self.x.write(x)
-        self.y.write(y)
-        return self.differentiate(x, y, *self.forward(), duals_c, duals_d)
+    def __call__(
+        self, x: Tensor, y: Tensor, duals_c: Duals, duals_d: Duals, objective: bool
+    ) -> Point:
+        found = self._last[2] if self._last and self.remembers(x, y) else None
+        if found is None:
+            self.forget()
+            self.x.write(x)
+            self.y.write(y)
+        return self.differentiate(x, y, found or self.forward(), duals_c, duals_d, objective)
 
-    def forward(self) -> tuple[Call, list[Tensor], list[Tensor]]:
+    def forget(self) -> None:
+        """Drop the last call's graph, so that the next answer comes from a new call."""
+        self._last = None
+
+    def remembers(self, x: Tensor, y: Tensor) -> bool:
+        """Say whether the last call's graph is for this point. New duals then need no new call."""
+        last = self._last
+        return (
+            last is not None and last[0] is x is self.x.written and last[1] is y is self.y.written
+        )
+
+    def forward(self) -> Forward:
         """Call the closure and the constraints at the tensors' present values."""
         self.game.begin_call(0, Mode.SOLVE)
         torch.clear_autocast_cache()
-        # Those constraints take a second backward pass, for which a compiled graph may be unfit.
-        eager = self._c_reaches_y is not False and "torch._dynamo" in sys.modules
-        with (
-            torch.enable_grad(),
-            torch.compiler.set_stance("force_eager") if eager else contextlib.nullcontext(),
-        ):
+        with torch.enable_grad():
             result = call(self.closure, lambda: self._leaves)
             c, d = self.x.values(result.outputs), self.y.values(result.outputs)
         if result.loss is None:
@@ -135,42 +149,44 @@ class ClosureOracle:
         ):
             raise UnusedAdversaryError
         self._c_reaches_y = any(_reaches(value, self.y.tensors) for value in c)
+        self.keeps_graphs = bool(c or d) and not result.ran_backward
 
     def differentiate(
         self,
         x: Tensor,
         y: Tensor,
-        result: Call,
-        c_parts: list[Tensor],
-        d_parts: list[Tensor],
+        found: Forward,
         duals_c: Duals,
         duals_d: Duals,
+        objective: bool = True,
     ) -> Point:
         """Take the Lagrangian's gradient, as a rule in one backward pass."""
+        (result, c_parts, d_parts), keep = found, self.keeps_graphs
+        self._last = (x, y, found) if keep else None
         assert result.loss is not None
         c = self.x.join([value.detach().to(x.dtype) for value in c_parts])
         d = self.y.join([value.detach().to(x.dtype) for value in d_parts])
         weight_c = duals_c.weight(c) if c_parts else c
         weight_d = duals_d.weight(d) if d_parts else d
         roots: list[tuple[Tensor, Tensor | None]] = []
-        if not result.ran_backward:
+        if objective and not result.ran_backward:
             roots.append((result.loss, None))
         if d_parts:
             roots += zip(d_parts, unflatten(-weight_d, self.y.shapes), strict=True)
         own = list(zip(c_parts, unflatten(weight_c, self.x.shapes), strict=True))
         if self._c_reaches_y:  # c is differentiated with respect to x alone
             extra = _gradients(own, self.x.tensors, keep_graph=True) + [None] * len(self.y.tensors)
-            parts = _added(_gradients(roots, self._leaves), extra)
+            parts = _added(_gradients(roots, self._leaves, keep), extra)
         else:
-            parts = _gradients([*roots, *own], self._leaves)
+            parts = _gradients([*roots, *own], self._leaves, keep)
         if result.ran_backward:
-            parts = _added(parts, [leaf.grad for leaf in self._leaves])
+            parts = _added(parts, [leaf.grad if objective else None for leaf in self._leaves])
             for leaf in self._leaves:
                 leaf.grad = None
         split = len(self.x.tensors)
         gradient_x, gradient_y = self.x.gradient(parts[:split]), self.y.gradient(parts[split:])
-        f = result.loss.item()
-        if any(self._costs):
+        f = result.loss.item() if objective else 0.0
+        if objective and any(self._costs):
             pulls = list(zip(self._costs, self.y.term.split(y), strict=True))
             f -= sum(cost / 2 * part.flatten().dot(part.flatten()).item() for cost, part in pulls)
             gradient_y = gradient_y - self.y.join([cost * part for cost, part in pulls])
@@ -192,7 +208,8 @@ def _reaches(value: Tensor, leaves: list[Tensor]) -> bool:
     if not value.requires_grad:
         return False
     wanted = {get_gradient_edge(leaf).node for leaf in leaves}
-    waiting, seen = [get_gradient_edge(value).node], set()
+    waiting = [get_gradient_edge(value).node]
+    seen: set[object] = set()
     while waiting:
         node = waiting.pop()
         if node in wanted:

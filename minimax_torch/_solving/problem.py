@@ -3,93 +3,108 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from . import certificate
+from .certificate import Residuals, Tolerance
+from .point import Duals, Point
 from .status import Status, Stop
 from .term import Term
 
-
-@dataclass(frozen=True)
-class Duals:
-    """One player's multipliers and penalties, with an entry for each constraint entry."""
-
-    multiplier: Tensor
-    penalty: Tensor
-    floor: Tensor  # 0 for an inequality, -inf for an equality
-
-    def weight(self, value: Tensor) -> Tensor:
-        """Return [multiplier + penalty * value]_+, the constraints' weight in the gradient."""
-        return torch.addcmul(self.multiplier, self.penalty, value).clamp_(min=self.floor)
-
-    def slack(self, value: Tensor) -> Tensor:
-        """Return (weight - multiplier) / penalty: zero only if feasible and complementary."""
-        return value.clamp(min=(self.floor - self.multiplier) / self.penalty)
-
-    def term(self, value: Tensor, weight: Tensor) -> float:
-        """Return (|weight|^2 - |multiplier|^2) / (2 penalty), in a form that does not cancel."""
-        if not value.numel():
-            return 0.0
-        return torch.dot(weight + self.multiplier, self.slack(value)).item() / 2
-
-    def fixed(self, multiplier: Tensor) -> Duals:
-        """Return duals that weigh the constraints by `multiplier`, whatever their values."""
-        return replace(self, multiplier=multiplier, penalty=torch.zeros_like(self.penalty))
+# So many accepted points wait to be compared with the best one, which takes their residuals.
+CANDIDATES = 8
 
 
-class Point(NamedTuple):
-    """The oracle's answer. Gradients are those of f + weight_c . c - weight_d . d."""
+class Oracle(Protocol):
+    """Gives values and gradients at a point."""
 
-    x: Tensor
-    y: Tensor
-    f: float
-    c: Tensor
-    d: Tensor
-    weight_c: Tensor
-    weight_d: Tensor
-    gradient_x: Tensor
-    gradient_y: Tensor
+    keeps_graphs: bool  # whether it remembers its last point at all
 
-    def is_finite(self) -> bool:
-        """Say whether every value and gradient is finite."""
-        tensors = (self.c, self.d, self.gradient_x, self.gradient_y)
-        return math.isfinite(self.f) and all(bool(t.isfinite().all()) for t in tensors)
+    def __call__(
+        self, x: Tensor, y: Tensor, duals_c: Duals, duals_d: Duals, objective: bool
+    ) -> Point:
+        """Without the `objective`, f counts as zero."""
 
+    def forget(self) -> None:
+        """Have the next answer come from a new call."""
 
-Oracle = Callable[[Tensor, Tensor, Duals, Duals], Point]
+    def remembers(self, x: Tensor, y: Tensor) -> bool:
+        """Say whether it can answer for this point without calling the closure."""
 
 
 @dataclass
 class Problem:
-    """Counts evaluations and remembers the last accepted point, which a failure falls back on."""
+    """Counts evaluations, and remembers the last accepted point and the best one."""
 
     oracle: Oracle
     p: Term
     q: Term
-    max_evaluations: float
-    on_accept: Callable[[Point, Duals, Duals], None] | None
+    floors: tuple[Tensor, Tensor]  # of c's and of d's multipliers
     accepted: Point
-    evaluations: int = 1  # the one that gave `accepted`
+    evaluations: int
+    tolerance: Tolerance = field(default_factory=lambda: Tolerance(1.0, 1.0, 1.0))
+    max_evaluations: float = math.inf
+    deadline: float = math.inf  # on the monotonic clock
+    on_accept: Callable[[Point, Duals, Duals], None] | None = None
+    _best: tuple[float, Point] | None = None
+    _candidates: list[tuple[float, Point]] = field(default_factory=list)
 
-    def evaluate(self, x: Tensor, y: Tensor, duals_c: Duals, duals_d: Duals) -> Point:
-        """Call the closure and the constraints once."""
-        if self.evaluations >= self.max_evaluations:
+    def __post_init__(self) -> None:
+        self.origin = self.accepted  # by which divergence is judged
+
+    def evaluate(
+        self, x: Tensor, y: Tensor, duals_c: Duals, duals_d: Duals, objective: bool = True
+    ) -> Point:
+        """Call the closure and the constraints once, unless only the duals have changed."""
+        if time.monotonic() > self.deadline:
             raise Stop(Status.BUDGET_SPENT)
-        self.evaluations += 1
-        return self.oracle(x, y, duals_c, duals_d)
+        if not self.oracle.remembers(x, y):
+            if self.evaluations >= self.max_evaluations:
+                raise Stop(Status.BUDGET_SPENT)
+            self.evaluations += 1
+        return self.oracle(x, y, duals_c, duals_d, objective)
 
-    def accept(self, point: Point, duals_c: Duals, duals_d: Duals) -> None:
-        """Make the point the answer so far."""
+    def accept(self, point: Point, duals_c: Duals, duals_d: Duals, residual: float = 0.0) -> None:
+        """Move on to the point. `residual` is a lower bound on its largest one, if known."""
         self.accepted = point
+        if self._best is None or residual < self._best[0] * self.tolerance.objective:
+            self._candidates.append((residual, point))
+        if len(self._candidates) > CANDIDATES:
+            self._judge_candidates(1)
         if self.on_accept is not None:
             self.on_accept(point, duals_c, duals_d)
 
+    def start_over(self, start: Point) -> None:
+        """Go back to the start, and forget the points since."""
+        self.accepted, self._best, self._candidates = start, None, [(0.0, start)]
+
+    def residuals(self, point: Point) -> Residuals:
+        """Return the point's six residuals, and keep the point if none was better."""
+        kkt = certificate.residuals(point, self.p, self.q, *self.floors)
+        excess = self.tolerance.excess(kkt) if math.isfinite(point.f) else math.inf
+        if self._best is None or excess < self._best[0]:
+            self._best = excess, point
+        return kkt
+
+    def best(self) -> Point:
+        """Return the point with the smallest residuals so far."""
+        self._judge_candidates(CANDIDATES)
+        return self.accepted if self._best is None else self._best[1]
+
+    def _judge_candidates(self, most: int) -> None:
+        candidates, self._candidates = sorted(self._candidates, key=lambda pair: pair[0]), []
+        for _, point in candidates[:most]:
+            self.residuals(point)
+
     def require_repeatable(self, point: Point, duals_c: Duals, duals_d: Duals) -> None:
         """Evaluate the point again, and stop unless the answer is the same up to rounding."""
+        self.oracle.forget()
         again = self.evaluate(
             point.x, point.y, duals_c.fixed(point.weight_c), duals_d.fixed(point.weight_d)
         )

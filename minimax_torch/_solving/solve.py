@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import math
+import sys
+import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,15 +16,15 @@ from torch import Tensor
 from .. import _checks
 from .._game.closure import Closure
 from .._game.game import Game
-from . import certificate
 from .adaptive.outer import OuterLoop
+from .certificate import Tolerance
 from .deterministic import Deterministic, opened
 from .paper import augmented_lagrangian as paper
-from .paper.constants import Constants, estimate
-from .problem import Duals, Point, Problem
+from .paper.constants import Constants, completed, estimate
+from .point import Duals, Point
+from .problem import Problem
+from .recorder import Callback, Observer, Recorder
 from .status import Status, Stop
-
-Observer = Callable[[int, dict[str, float]], None]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,14 @@ class SolveResult:
         kkt: The six residuals of the paper's Definition 2, at that point and those multipliers.
         adversary: A copy of y's tensors; for a `Perturbation`, of the perturbations.
         history: The evaluations, value and residuals of accepted points along the way.
+
+    Example:
+        >>> import torch
+        >>> from minimax_torch import FALOptimizer
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> result = FALOptimizer([x]).solve(lambda: (x - 1).square().sum())
+        >>> result.converged, round(result.value, 6)
+        (True, 0.0)
     """
 
     status: Status
@@ -53,52 +63,66 @@ class SolveResult:
         return self.status is Status.CONVERGED
 
 
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `FALOptimizer.solve`, checked."""
+
+    tol: float
+    rtol: float
+    method: str
+    max_evaluations: int
+    max_seconds: float | None
+    constants: Constants | None
+    progress: bool
+    callback: Callback | None
+
+    def __post_init__(self) -> None:
+        _checks.positive("rtol", self.rtol, or_zero=True)
+        _checks.positive("tol", self.tol, or_zero=self.rtol > 0)
+        _checks.count("max_evaluations", self.max_evaluations)
+        if self.max_seconds is not None:
+            _checks.positive("max_seconds", self.max_seconds)
+        if self.method not in ("adaptive", "paper"):
+            raise ValueError(f"method must be 'adaptive' or 'paper', got {self.method!r}")
+        given = self.constants
+        if given is not None and (self.method != "paper" or not isinstance(given, Constants)):
+            raise ValueError(
+                "constants takes a Constants object, and goes with method='paper' only."
+            )
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError("callback must be a callable that takes a dict of the progress so far.")
+
+
 def solve(
-    game: Game,
-    closure: Closure,
-    tol: float,
-    method: str,
-    max_evaluations: int,
-    constants: Constants | None,
-    progress: bool,
-    observers: Sequence[Observer],
+    game: Game, closure: Closure, settings: Settings, observers: Sequence[Observer]
 ) -> SolveResult:
     """See `FALOptimizer.solve`."""
-    tol = _checks.positive("tol", tol)
-    max_evaluations = _checks.count("max_evaluations", max_evaluations)
-    if method not in ("adaptive", "paper"):
-        raise ValueError(f"method must be 'adaptive' or 'paper', got {method!r}")
-    if constants is not None and (method != "paper" or not isinstance(constants, Constants)):
-        raise ValueError("constants takes a Constants object, and goes with method='paper' only.")
-    with opened(game, closure) as setup, _progress_bar(progress) as bar:
-        problem, duals_c, duals_d = setup.start(max_evaluations, project=True)
-        recorder = _Recorder(setup, problem, duals_c.floor, bar, observers)
+    deadline = time.monotonic() + (settings.max_seconds or math.inf)
+    with opened(game, closure) as setup, _progress_bar(settings.progress) as bar:
+        problem, *duals = setup.start(project=True)
+        problem.max_evaluations, problem.deadline = settings.max_evaluations, deadline
+        tol = max(float(settings.tol), sys.float_info.min)
+        problem.tolerance = Tolerance.at(problem.accepted, tol, settings.rtol)
+        recorder = Recorder(setup, problem, bar, observers, settings.callback)
         problem.on_accept = recorder.sample
-        recorder.sample(problem.accepted, duals_c, duals_d)
         status = Status.BUDGET_SPENT  # stands if the user interrupts
         try:
-            if not problem.accepted.is_finite():
-                raise Stop(Status.NON_FINITE)
-            problem.require_repeatable(problem.accepted, duals_c, duals_d)
-            if method == "adaptive":
-                OuterLoop(problem, duals_c, duals_d, tol).run()
-            else:
-                constants = constants or estimate(problem, duals_c, duals_d)
-                paper.solve(problem, duals_c, duals_d, constants, tol)
-            status = Status.CONVERGED
+            recorder.sample(problem.accepted, *duals)
+            _run(problem, duals[0], duals[1], settings)
+            met = problem.tolerance.met_by(problem.residuals(problem.accepted))
+            status = Status.CONVERGED if met else Status.SCHEDULE_ENDED
         except Stop as stop:
             status = stop.status
         finally:
+            point = problem.accepted if status is Status.CONVERGED else problem.best()
             # The multipliers of a problem without a solution are no start for the next call.
-            point = problem.accepted
             setup.keep(point, status not in (Status.INFEASIBLE, Status.UNBOUNDED))
         last = recorder.record(point)
 
-    kkt = recorder.residuals(point)
-    if status is Status.CONVERGED and not certificate.within(kkt, tol):
-        status = Status.SCHEDULE_ENDED
+    kkt = problem.residuals(point)
     if status is not Status.CONVERGED:
-        warnings.warn(_explain(status, kkt, setup, point, tol), RuntimeWarning, stacklevel=3)
+        message = _explain(status, kkt, setup, point, problem.tolerance.feasibility_x)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     multipliers = setup.x.by_name(point.weight_c) | setup.y.by_name(point.weight_d)
     y = [part.clone() for part in setup.y.term.split(point.y)]
     return SolveResult(
@@ -109,67 +133,34 @@ def solve(
 def certify(game: Game, closure: Closure) -> dict[str, float]:
     """See `FALOptimizer.certificate`."""
     with opened(game, closure) as setup:
-        problem, duals_c, _ = setup.start(math.inf, project=False)
-        return certificate.residuals(problem.accepted, problem.p, problem.q, duals_c.floor)
+        problem, *_ = setup.start(project=False)
+        return problem.residuals(problem.accepted)
 
 
 def estimate_constants(game: Game, closure: Closure) -> Constants:
     """See `FALOptimizer.estimate_constants`."""
     with opened(game, closure) as setup:
         try:
-            return estimate(*setup.start(math.inf, project=True))
+            return estimate(*setup.start(project=True))
         except Stop as stop:
             raise ValueError(f"The constants cannot be estimated. {stop}") from None
         finally:
             setup.write(*setup.given)
 
 
-@dataclass
-class _Recorder:
-    """Samples accepted points ever more sparsely, so that watching costs next to nothing."""
-
-    setup: Deterministic
-    problem: Problem
-    floor_c: Tensor
-    bar: Any
-    observers: Sequence[Observer]
-    history: list[dict[str, float]] = field(default_factory=list)
-    due: float = 0.0
-
-    def residuals(self, point: Point) -> dict[str, float]:
-        return certificate.residuals(point, self.problem.p, self.problem.q, self.floor_c)
-
-    def sample(self, point: Point, duals_c: Duals, duals_d: Duals) -> None:
-        if self.problem.evaluations >= self.due:
-            self.due = min(1.15 * self.problem.evaluations, self.problem.evaluations + 500)
-            self.record(point, (duals_c, duals_d))
-
-    def record(self, point: Point, duals: Sequence[Duals] = ()) -> dict[str, float]:
-        problem, kkt = self.problem, self.residuals(point)
-        value = point.f + problem.p.value(point.x) - problem.q.value(point.y)
-        self.history.append({"evaluations": problem.evaluations, "value": value, **kkt})
-        if self.bar is not None:
-            self.bar.set_postfix_str(
-                f"value {value:.6g}, KKT {max(kkt.values()):.1e}", refresh=False
-            )
-            self.bar.update(problem.evaluations - self.bar.n)
-        for observe in self.observers:
-            scalars = {"loss": value, **{f"residual/{k}": v for k, v in kkt.items()}}
-            observe(problem.evaluations, scalars | self._constraint_scalars(point, duals))
-        return self.history[-1]
-
-    def _constraint_scalars(self, point: Point, duals: Sequence[Duals]) -> dict[str, float]:
-        vectors = {
-            "violation": (point.c.clamp(min=self.floor_c), point.d.clamp(min=0)),
-            "multiplier": (point.weight_c, point.weight_d),
-        }
-        if duals and any(side.penalty.any() for side in duals):
-            vectors["penalty"] = duals[0].penalty, duals[1].penalty
-        return {
-            f"{kind}/{name}": float(part.abs().max())
-            for kind, (c, d) in vectors.items()
-            for name, part in (self.setup.x.by_name(c) | self.setup.y.by_name(d)).items()
-        }
+def _run(problem: Problem, duals_c: Duals, duals_d: Duals, settings: Settings) -> None:
+    start = problem.accepted
+    if not start.is_finite() and (problem.p.keep_inside(start.x) | problem.q.keep_inside(start.y)):
+        x, y = problem.p.off_the_edge(start.x), problem.q.off_the_edge(start.y)
+        problem.accept(problem.evaluate(x, y, duals_c, duals_d), duals_c, duals_d)
+    if not problem.accepted.is_finite():
+        raise Stop(Status.NON_FINITE)
+    if settings.method == "adaptive":
+        OuterLoop(problem, duals_c, duals_d).run()
+    else:
+        problem.require_repeatable(problem.accepted, duals_c, duals_d)
+        constants = completed(settings.constants, problem, duals_c, duals_d)
+        paper.solve(problem, duals_c, duals_d, constants)
 
 
 def _progress_bar(wanted: bool) -> contextlib.AbstractContextManager[Any]:

@@ -6,7 +6,12 @@ import enum
 
 
 class Status(str, enum.Enum):
-    """Why `solve` stopped. Members compare equal to their lower-case names."""
+    """Why `solve` stopped. Members compare equal to their lower-case names.
+
+    Example:
+        >>> Status.CONVERGED == "converged"
+        True
+    """
 
     CONVERGED = "converged"
     BUDGET_SPENT = "budget_spent"
@@ -18,6 +23,7 @@ class Status(str, enum.Enum):
     PRECISION_LIMIT = "precision_limit"
     STALLED = "stalled"
     SCHEDULE_ENDED = "schedule_ended"
+    STOPPED = "stopped"
 
     def __str__(self) -> str:
         return self.value
@@ -31,13 +37,13 @@ class Status(str, enum.Enum):
 _ADVICE = {
     Status.CONVERGED: "All six KKT residuals are within the tolerance.",
     Status.BUDGET_SPENT: (
-        "The evaluation budget ran out. Raise max_evaluations or tol; calling solve again goes on "
-        "from here."
+        "The budget ran out. Raise max_evaluations, max_seconds or tol; calling solve again goes "
+        "on from here."
     ),
     Status.INFEASIBLE: (
-        "The constraints look infeasible: their violation stays while the penalty grows. Relax "
-        "them, or start elsewhere if they are nonconvex. The adversary's must be satisfiable for "
-        "every x."
+        "The constraints look infeasible: minimizing their violation alone, from several starts, "
+        "does not remove it. Relax them, or start elsewhere if they are nonconvex. The adversary's "
+        "must be satisfiable for every x."
     ),
     Status.UNBOUNDED: (
         "The problem looks unbounded: the iterates diverge. Give the variables a bounded domain "
@@ -67,6 +73,7 @@ _ADVICE = {
         "The printed method ended on its schedule, which promises residuals of the order of "
         "epsilon only. Set a smaller epsilon in the constants, or use method='adaptive'."
     ),
+    Status.STOPPED: "The callback asked for the end.",
 }
 
 

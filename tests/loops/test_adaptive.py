@@ -183,11 +183,13 @@ def test_a_trial_outside_the_functions_domain_is_only_a_setback():
 
 
 @pytest.mark.parametrize("budget", [1, 5, 17, 30])
-def test_a_spent_budget_and_ctrl_c_leave_the_same_accepted_point(budget):
+def test_a_spent_budget_and_ctrl_c_leave_the_same_best_point(budget):
     optimizer, closure, x, _ = KNOWN["rosenbrock"].build()
     result = fails(optimizer, closure, "budget_spent", max_evaluations=budget)
     assert result.evaluations == budget
-    assert closure().item() == result.value <= 24.2
+    assert closure().item() == result.value
+    largest = [max(row[name] for name in result.kkt) for row in result.history]
+    assert largest[-1] == min(largest)
 
     optimizer, closure, interrupted, _ = KNOWN["rosenbrock"].build()
     calls = iter(range(1000))

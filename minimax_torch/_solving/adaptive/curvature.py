@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 
 import torch
@@ -24,6 +25,7 @@ class Curvature:
         self.term, self.step = term, step
         self.lowest, self.highest = float("inf"), 0.0
         self._memory, self._first_step = memory, step
+        self._longest_step = torch.finfo(like.dtype).max ** 0.5
         self._pairs = like.new_zeros((0, 2, len(like)))  # oldest first: move, change of gradient
 
     def forget(self) -> None:
@@ -31,28 +33,32 @@ class Curvature:
         self._pairs = self._pairs[:0]
         self.step = min(max(self.step, 1e-3 * self._first_step), 1e3 * self._first_step)
 
-    def learn(self, move: Tensor, change: Tensor, slope: float) -> tuple[float, float]:
+    def learn(self, new: Tensor, old: Tensor, change: Tensor, slope: float) -> tuple[float, float]:
         """Take in one secant. Return the curvature along the move, and the move's length."""
-        pair = torch.stack((move, change))
-        (moved, bent), (_, changed) = pair.mm(pair.t()).tolist()
-        if not moved > 0:
+        term = self.term
+        pair, scaled = term.weighted(torch.stack((term.difference(new, old), change)), new)
+        (moved, bent), (_, changed) = scaled.mm(scaled.t()).tolist()
+        if not 0 < moved < math.inf or not changed < math.inf:
             return 0.0, 0.0
-        curvature = bent / moved
+        found = bent / moved, moved**0.5
+        if term.inside:
+            length = float((new - old).norm())
+            found = (float(change.dot(new - old)) / length / length if length else 0.0), length
         if bent <= -0.01 * slope or not changed > 0:
             # Flat or concave: claim the curvature that makes the next such move five times longer.
             lift = -0.2 * slope - bent
-            if not slope < 0:
-                return curvature, moved**0.5
-            pair[1].add_(move, alpha=lift / moved)
+            if not slope < 0 or not abs(lift / moved) < torch.finfo(new.dtype).max:
+                return found
+            pair[1].add_(pair[0], alpha=lift / moved)
             changed += (2 * bent + lift) * lift / moved
-            bent += lift
-        if changed > 0:
-            self.step = min(bent / changed, 100 * self.step)
+            bent = -0.2 * slope
+        if changed > 0 and bent / changed > 0 and bent / moved > 0:
+            self.step = min(bent / changed, 100 * self.step, self._longest_step)
             self.lowest = min(self.lowest, bent / moved)
             self.highest = max(self.highest, changed / bent)
         if self.highest > WELL_CONDITIONED * self.lowest:
             self._pairs = torch.cat((self._pairs[1 - self._memory :], pair[None]))
-        return curvature, moved**0.5
+        return found
 
     def push(self, vector: Tensor, gradient: Tensor) -> Tensor:
         """Return the displacement before the prox."""
@@ -65,10 +71,13 @@ class Curvature:
         else:
             shifted = vector - push
             landed = self.term.prox(shifted, self.step)
-            rows = self.term.face(shifted, landed)(torch.cat((pairs, (vector - landed)[None])))
-        columns = rows.t()
-        weights = _lbfgs_weights(rows.mm(columns).tolist(), self.step)
-        return push.addmv_(columns, rows.new_tensor(weights))
+            plain = self.term.plain_step(vector, push, landed)
+            rows = self.term.face(shifted, landed)(torch.cat((pairs, plain[None])))
+        rows, scaled = self.term.weighted(rows, vector)
+        weights = _lbfgs_weights(scaled.mm(scaled.t()).tolist(), self.step)
+        if not math.isfinite(sum(weights)):
+            return push
+        return push.addmv_(rows.t(), rows.new_tensor(weights))
 
 
 def _lbfgs_weights(gram: list[list[float]], step: float) -> list[float]:

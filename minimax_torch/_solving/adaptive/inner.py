@@ -8,7 +8,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..problem import Duals, Point, Problem
+from ..concavity import notable_gain
+from ..point import Duals, Point
+from ..problem import Problem
 from ..status import Status, Stop
 from .curvature import Curvature
 from .scales import Scales
@@ -28,24 +30,31 @@ class Flat(Exception):
 class InnerLoop:
     """Quasi-Newton proximal ascent, whose curvature model carries over from one x to the next.
 
-    Where y is only concave, the term -smoothing / 2 * |y - centre|^2 is added.
+    Where y is only concave, the term -smoothing / 2 * |y - centre|^2 is added; or, for
+    a y that keeps inside a simplex, its like with the KL divergence.
     """
 
-    def __init__(self, problem: Problem, start: Point, scales: Scales) -> None:
-        self.problem, self.scales = problem, scales
+    def __init__(self, problem: Problem, start: Point, scales: Scales, wary: bool) -> None:
+        self.problem, self.scales, self.wary = problem, scales, wary
         self.model = Curvature(problem.q, start.y, 1 / scales.curvature, MEMORY)
-        self.smoothing, self.centre = 0.0, start.y
+        self.smoothing, self.centre, self._entropic = 0.0, start.y, False
         # How far an error in y's gradient carries into x's.
         self.sensitivity = max(scales.coupling / scales.curvature, 1e-3)
         self.magnitude = abs(start.f)
-        self._limit = DIVERGED * (1 + float(start.y.norm()))
+        self._limit = DIVERGED * (1 + float(problem.origin.y.norm()))
+        self._first_size = 1 + float(start.y.norm())
         self._resolution = torch.finfo(start.y.dtype).eps ** 0.5
 
     def smooth(self, smoothing: float, centre: Tensor) -> None:
         """Set the added quadratic term, and start the curvature model afresh."""
-        self.smoothing, self.centre = smoothing, centre
-        self.model = Curvature(self.problem.q, centre, 1 / smoothing, MEMORY)
+        self.smoothing, self.centre, self._entropic = smoothing, centre, self.problem.q.inside
+        self.start_afresh(centre)
         self.sensitivity = max(self.sensitivity, self.scales.coupling / smoothing)
+
+    def start_afresh(self, y: Tensor) -> None:
+        """Drop all that the curvature model has learnt."""
+        curvature = self.smoothing or self.scales.curvature
+        self.model = Curvature(self.problem.q, y, 1 / curvature, MEMORY)
 
     def at(self, x: Tensor, y: Tensor, duals: tuple[Duals, Duals]) -> Iterate:
         """Evaluate the negated inner objective."""
@@ -57,15 +66,22 @@ class InnerLoop:
         value = duals[1].term(point.d, point.weight_d) - point.f + self.problem.q.value(y)
         gradient = -point.gradient_y
         if self.smoothing:
-            offset = y - self.centre
-            value += self.smoothing / 2 * offset.dot(offset).item()
+            if self.problem.q.inside != self._entropic:
+                raise Flat  # the added term must take the form that now suits y
+            distance, offset = self.problem.q.divergence(y, self.centre)
+            value += self.smoothing * distance
             gradient = gradient.add_(offset, alpha=self.smoothing)
         return Iterate(point, y, value, gradient, self.problem.q.distance(y, gradient))
 
     def gap(self, iterate: Iterate) -> float:
         """Estimate how far the value still is from the maximum."""
         lowest = self.model.lowest if self.model.highest else self.scales.curvature
-        return iterate.residual**2 / (2 * lowest)
+        return iterate.residual * iterate.residual / (2 * lowest)
+
+    def may_run_away(self, iterate: Iterate) -> bool:
+        """Say, if `wary` of it, whether y could still gain much by growing to twice its size."""
+        size = float(iterate.vector.norm()) if self.wary else 0.0
+        return iterate.residual * size > notable_gain(self.problem, iterate.point)
 
     def maximize(
         self, start: Iterate, duals: tuple[Duals, Duals], enough: Callable[[Iterate], bool]
@@ -102,5 +118,7 @@ class InnerLoop:
             return
         if curvature < -FLAT * max(usual, self.model.highest):
             raise Stop(Status.NOT_CONCAVE)
-        if not self.smoothing:
+        # A logarithm is strongly concave on the scale of its argument, however large that grows.
+        fading = curvature * (size / self._first_size) ** 2 > FLAT * usual
+        if not (self.smoothing or fading):
             raise Flat

@@ -9,7 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..problem import Duals, Point, Problem
+from ..point import Duals, Point
+from ..problem import Problem
 from ..status import Status, Stop
 from .curvature import Curvature
 from .inner import DIVERGED, InnerLoop
@@ -39,7 +40,7 @@ class MiddleLoop:
         self.problem, self.inner = problem, inner
         self.model = Curvature(problem.p, start.x, 1 / curvature, MEMORY)
         self._response = Response(start.x, start.y)
-        self._limit = DIVERGED * (1 + float(start.x.norm()))
+        self._limit = DIVERGED * (1 + float(problem.origin.x.norm()))
         self._value_limit = torch.finfo(start.x.dtype).max ** 0.4
         self._strays = 0
         self._residual_y = 0.0  # at the point settled last
@@ -61,21 +62,28 @@ class MiddleLoop:
         goal_x = max(reduction * at.residual, floor)
         if reduction:  # y need not be more exact than x's own goal calls for
             goal_y = max(goal_y, ACCURACY * goal_x / max(1.0, self.inner.sensitivity))
-        self.problem.accept(at.point, *duals)
+        self.problem.accept(at.point, *duals, at.residual)
         search, retrying = Search(self.model, at, self.inner.magnitude), False
 
         def evaluate(x: Tensor, move: Tensor, slope: float, ceiling: float) -> Iterate:
             y = search.current.point.y
             if y.numel():
-                y = self.problem.q.prox(self._response.predict(y, move), 0.0)
+                y = self.problem.q.moved(y, self._response.predict(move), -1.0, 0.0)
             trial = self.inner.at(x, y, duals)
+            if not math.isfinite(trial.value + trial.residual) and y is not search.current.point.y:
+                # It may be the prediction that has left the functions' domain, and not x.
+                self.problem.q.keep_inside(y)
+                trial = self.inner.at(x, search.current.point.y, duals)
             try:
                 return self._settle(trial, duals, search.current.residual, -slope, ceiling)
             except Stop as stop:
-                # A long trial step may leave the region where the adversary is concave.
+                # A long trial step may leave the region where the adversary is concave, or where
+                # its maximum is finite.
                 self._strays += 1
-                if stop.status is not Status.NOT_CONCAVE or self._strays > MOST_STRAYS:
+                strayed = stop.status in (Status.NOT_CONCAVE, Status.UNBOUNDED)
+                if not strayed or self._strays > MOST_STRAYS:
                     raise
+                self.inner.start_afresh(search.current.point.y)
                 return Iterate(trial.point, x, math.inf, trial.point.gradient_x, math.inf)
 
         for steps in range(MOST_STEPS):
@@ -96,20 +104,23 @@ class MiddleLoop:
                 retrying = True
                 continue
             new, retrying = accepted.iterate, False
+            self._strays *= not self.inner.wary
             if new.point.y.numel():
-                self._response.learn(accepted.move, new.point.y - at.point.y)
+                self._response.learn(
+                    accepted.move, self.problem.q.difference(new.point.y, at.point.y)
+                )
             far = steps % 4 == 0 and float(new.vector.norm()) > self._limit
             if far or new.value < -self._value_limit:
                 return new.point, Ending.DIVERGED
             if search.idle >= PATIENCE:
-                self.problem.accept(search.best.point, *duals)
+                self.problem.accept(search.best.point, *duals, search.best.residual)
                 return search.best.point, Ending.STUCK
-            self.problem.accept(new.point, *duals)
+            self.problem.accept(new.point, *duals, new.residual)
         return search.current.point, Ending.OUT_OF_STEPS
 
     def _refine(self, at: Iterate, duals: tuple[Duals, Duals], goal_y: float) -> Iterate:
         refined = self._settle(self.inner.view(at.point, duals), duals, at.residual, goal_y=goal_y)
-        self.problem.accept(refined.point, *duals)
+        self.problem.accept(refined.point, *duals, refined.residual)
         return refined
 
     def _settle(
@@ -135,7 +146,7 @@ class MiddleLoop:
             if own - reply.value > ceiling:  # a lower bound already rejects this x
                 return True
             error = reply.residual * inner.sensitivity / ACCURACY
-            if reply.residual > goal_y or error > last_residual:
+            if reply.residual > goal_y or error > last_residual or inner.may_run_away(reply):
                 return False
             if inner.gap(reply) > ACCURACY * decrease > 0:
                 return False
@@ -143,8 +154,10 @@ class MiddleLoop:
             return error <= max(residual, least)
 
         reply = inner.maximize(start, duals, enough)
+        # A reply that fell short understates the max-function, which would lure x on.
+        shortfall = inner.gap(reply) if math.isfinite(ceiling) and not enough(reply) else 0.0
         if measured is not reply:
             residual = p.distance(x, reply.point.gradient_x)
         self._residual_y = reply.residual
-        value = own - reply.value if math.isfinite(reply.residual) else math.nan
+        value = own - reply.value + shortfall if math.isfinite(reply.residual) else math.nan
         return Iterate(reply.point, x, value, reply.point.gradient_x, residual)

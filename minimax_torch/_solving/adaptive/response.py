@@ -27,8 +27,8 @@ class Response:
             torch.div(reply, length, out=self._replies[row])
             self._count += 1
 
-    def predict(self, y: Tensor, move: Tensor) -> Tensor:
-        """Return a start for the inner loop after x's move."""
+    def predict(self, move: Tensor) -> Tensor:
+        """Return y's likely move after this one of x."""
         gram = torch.addmm(self._ridge, self._moves, self._moves.t())
         weights = solved(gram, self._moves.mv(move))
-        return torch.addmv(y, self._replies.t(), weights)
+        return self._replies.t().mv(weights)

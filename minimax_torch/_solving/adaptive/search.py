@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Point
+from ..point import Point
 from .curvature import Curvature
 
 SUFFICIENT_DECREASE = 1e-4
@@ -66,7 +66,7 @@ class Search:
         reference, term_value = max(self._values), term.value(at.vector)
         self.met_non_finite = False
         for _ in range(trials):
-            trial = term.prox(at.vector.sub(push, alpha=fraction), fraction * model.step)
+            trial = term.moved(at.vector, push, fraction, model.step)
             move = trial - at.vector
             term_change = term.value(trial) - term_value
             slope = at.gradient.dot(move).item() + term_change
@@ -78,6 +78,9 @@ class Search:
             ceiling = reference + SUFFICIENT_DECREASE * slope
             new = evaluate(trial, move, slope, reference + self.noise)
             if not math.isfinite(new.value + new.residual):
+                if term.keep_inside(trial):
+                    model.forget()
+                    return self.step(evaluate, trials)
                 self.met_non_finite = True
                 fraction *= 0.1
                 continue
@@ -87,7 +90,7 @@ class Search:
             ):
                 self._move_to(new)
                 change = term.with_bend(trial, move, new.gradient - at.gradient)
-                return Accepted(new, move, *model.learn(move, change, slope))
+                return Accepted(new, move, *model.learn(trial, at.vector, change, slope))
             excess = new.value - at.value - slope
             fraction *= min(0.5, max(0.1, -slope / (2 * excess))) if excess > 0 else 0.5
         return None

@@ -10,19 +10,17 @@ import torch
 from torch import Tensor
 
 from ..._tensors import flatten
-from .. import certificate
 from ..concavity import require_concave
-from ..problem import Duals, Point, Problem
+from ..point import Duals, Point
+from ..problem import Problem
 from ..status import Status, Stop
 from . import proximal_point
-from .constants import Constants
+from .constants import Constants, penalty_smoothness
 
 
-def solve(
-    problem: Problem, duals_c: Duals, duals_d: Duals, constants: Constants, tol: float
-) -> None:
+def solve(problem: Problem, duals_c: Duals, duals_d: Duals, constants: Constants) -> None:
     """Run to the end of the schedule. Without constraints, that is Algorithm 1 alone."""
-    point, epsilon = problem.accepted, constants.epsilon or tol
+    point, epsilon = problem.accepted, constants.epsilon or problem.tolerance.objective
     if len(point.y) and not constants.concavity and not math.isfinite(constants.diameter_y):
         raise ValueError("With a concavity of zero, the constants need a finite diameter_y.")
     if epsilon < 10 * torch.finfo(point.x.dtype).eps * float(point.gradient_x.norm()):
@@ -32,7 +30,7 @@ def solve(
     else:
         duals, smoothness = (duals_c, duals_d), constants.smoothness
         point = _subproblem(problem, point.x, point.y, duals, constants, smoothness, epsilon)
-    if certificate.within(certificate.residuals(point, problem.p, problem.q, duals_c.floor), tol):
+    if problem.tolerance.met_by(problem.residuals(point)):
         generator = torch.Generator("cpu").manual_seed(0)
         require_concave(problem, point, (duals_c, duals_d), constants.concavity, generator)
 
@@ -118,7 +116,7 @@ def _nearly_feasible(
         x = problem.p.prox(given.to(x), 0.0)
     zero_c, zero_d = (duals.fixed(0 * duals.multiplier) for duals in (duals_c, duals_d))
     unit_penalty = replace(zero_c, penalty=zero_c.penalty + 1)
-    step = 1 / ((constants.c_lipschitz**2 + constants.c_bound * constants.c_smoothness) or 1.0)
+    step = 1 / (penalty_smoothness(constants, "c", 1.0, 0.0) or 1.0)
     while True:
         point = problem.evaluate(x, y, unit_penalty, zero_d)
         if not point.is_finite():

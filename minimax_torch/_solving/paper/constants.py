@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
 from ... import _checks
-from ..problem import Duals, Point, Problem, random_direction
+from ..point import Duals, Point
+from ..problem import Problem, random_direction
 from ..status import Status, Stop
 
 SAMPLES = 4
 POWER_STEPS = 12
 # Sampling can only see less than the worst case, so estimates are pushed this far towards safety.
 MARGIN = 1.25
+KINDS = ("lipschitz", "smoothness", "bound")  # of a constraint's constants
 
 
 @dataclass(frozen=True, kw_only=True)
 class Constants:
     """The inputs of ``solve(method="paper")``. Bounds hold over the domains of p and q.
+
+    The constants of c and d that a problem needs are estimated if they are left out.
 
     Attributes:
         smoothness: The Lipschitz constant of f's gradient.
@@ -37,17 +41,21 @@ class Constants:
         safeguard: The largest norm of c's multipliers. The paper's experiments use 10.
         epsilon: Where the schedule ends. The default is `solve`'s ``tol``.
         feasible_point: x's tensors at a point that violates c by at most sqrt(epsilon).
+
+    Example:
+        >>> Constants(smoothness=4.0, concavity=1.0, c_lipschitz=1.0, c_smoothness=0.0).tau
+        0.5
     """
 
     smoothness: float
     concavity: float = 0.0
     diameter_y: float = math.inf
-    c_lipschitz: float = 0.0
-    c_smoothness: float = 0.0
-    c_bound: float = 0.0
-    d_lipschitz: float = 0.0
-    d_smoothness: float = 0.0
-    d_bound: float = 0.0
+    c_lipschitz: float | None = None
+    c_smoothness: float | None = None
+    c_bound: float | None = None
+    d_lipschitz: float | None = None
+    d_smoothness: float | None = None
+    d_bound: float | None = None
     tau: float = 0.5
     safeguard: float = 1e12
     epsilon: float | None = None
@@ -64,13 +72,41 @@ class Constants:
             raise ValueError(f"tau must lie between 0 and 1, got {self.tau}")
 
     def lagrangian_smoothness(self, rho: float, norm_x: float, norm_y: float) -> float:
-        """Return the paper's L_k, given the penalty and the norms of the two multipliers."""
-        return (
-            self.smoothness
-            + rho * (self.c_lipschitz**2 + self.d_lipschitz**2)
-            + (rho * self.c_bound + norm_x) * self.c_smoothness
-            + (rho * self.d_bound + norm_y) * self.d_smoothness
+        """Return the paper's L_k.
+
+        Args:
+            rho: The penalty.
+            norm_x: The norm of c's multipliers.
+            norm_y: The norm of d's.
+        """
+        of_c, of_d = (
+            penalty_smoothness(self, *of) for of in (("c", rho, norm_x), ("d", rho, norm_y))
         )
+        return self.smoothness + of_c + of_d
+
+
+def penalty_smoothness(constants: Constants, name: str, rho: float, norm: float) -> float:
+    """Return the smoothness of the augmented Lagrangian's term for "c" or for "d"."""
+    lipschitz, smoothness, bound = (getattr(constants, f"{name}_{kind}") or 0.0 for kind in KINDS)
+    return rho * lipschitz**2 + (rho * bound + norm) * smoothness
+
+
+def completed(
+    given: Constants | None, problem: Problem, duals_c: Duals, duals_d: Duals
+) -> Constants:
+    """Return the constants, with estimates for those that this problem needs and they lack."""
+    if given is None:
+        return estimate(problem, duals_c, duals_d)
+    missing = [
+        f"{name}_{kind}"
+        for name in ("c", "d")
+        if len(getattr(problem.accepted, name))
+        # The bound on an affine constraint's values does not enter.
+        for kind in KINDS[: 2 if getattr(given, f"{name}_smoothness") == 0 else 3]
+        if getattr(given, f"{name}_{kind}") is None
+    ]
+    found = estimate(problem, duals_c, duals_d) if missing else given
+    return replace(given, **{name: getattr(found, name) for name in missing})
 
 
 def estimate(problem: Problem, duals_c: Duals, duals_d: Duals) -> Constants:
@@ -82,8 +118,8 @@ def estimate(problem: Problem, duals_c: Duals, duals_d: Duals) -> Constants:
 
     def at(z: Tensor, c: Tensor | float = 0.0, d: Tensor | float = 0.0) -> Point:
         weights = duals_c.fixed(0 * start.c + c), duals_d.fixed(0 * start.d - d)
-        unclamped = [Duals(w.multiplier, w.penalty, w.floor - math.inf) for w in weights]
-        point = problem.evaluate(z[:split], z[split:], *unclamped)
+        of_c, of_d = (Duals(w.multiplier, w.penalty, w.floor - math.inf) for w in weights)
+        point = problem.evaluate(z[:split], z[split:], of_c, of_d)
         if not point.is_finite():
             raise Stop(Status.NON_FINITE)
         return point
@@ -149,6 +185,7 @@ def estimate(problem: Problem, duals_c: Duals, duals_d: Duals) -> Constants:
         [project(origin + sign * 100 * reach * v)[split:] for sign in (1, -1)] for v in directions
     ]
     worst["diameter_y"] = max(float((one - other).norm()) for one, other in ends) or 1.0
+    worst = {f"{name}_{kind}": 0.0 for name in "cd" for kind in KINDS} | worst
     worst["smoothness"] = worst["smoothness"] or 1.0
     scaled = {name: MARGIN * value for name, value in worst.items()}
     return Constants(concavity=-convexity / MARGIN if convexity < -flat else 0.0, **scaled)  # type: ignore[arg-type]
