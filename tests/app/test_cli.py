@@ -1,43 +1,26 @@
 import errno
-import json
 import os
 import shutil
+import signal
 import time
 from pathlib import Path
 
+import filelock
 import numpy as np
 import pytest
 import torch
+from commands import QUICK, metrics, refused, train
 from rigs import FIXTURES, assert_same, python
 from sklearn.datasets import load_digits
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from minimax_torch import load_model
-from minimax_torch._app import report
+from minimax_torch import __version__, load_model
+from minimax_torch._app import device_check
 from minimax_torch._app.cli import main
 from minimax_torch._app.trainer import Trainer
 
-QUICK = ("device=cpu", "data.limit=200", "evaluation.examples=40", "evaluation.steps=3")
-
-
-@pytest.fixture
-def no_picture(monkeypatch):
-    monkeypatch.setattr(report, "draw", lambda *_: b"")
-
-
-def train(*arguments):
-    assert main(["train", *arguments]) == 0
-
-
-def metrics(folder):
-    return json.loads(Path(folder, "metrics.json").read_text())
-
-
-def refused(capsys, *arguments):
-    capsys.readouterr()
-    assert main(list(arguments)) != 0
-    (line,) = capsys.readouterr().err.splitlines()
-    return line
+# Runs this short miss their bounds, and the command prints that.
+pytestmark = pytest.mark.filterwarnings("always:constraints.* fails on")
 
 
 def test_the_main_job_with_no_arguments(capsys):
@@ -83,8 +66,12 @@ def test_the_main_job_with_no_arguments(capsys):
 )
 def test_each_constraint_config_runs(name, capsys):
     train(name, "epochs=2", *QUICK, "attack.ramp_epochs=1")
-    assert len(metrics(f"runs/{name}")["constraints"]) == 1
-    assert "constraint " in capsys.readouterr().out
+    found = metrics(f"runs/{name}")
+    assert len(found["bounds"] | found["own_threat"]) == 1
+    assert len(found["constraints"]) == 1
+    out, err = capsys.readouterr()
+    assert "constraint " in out
+    assert ("fails on the training split" in err) == bool(found["bounds"])
 
 
 def test_the_loss_and_adversary_keys_each_change_what_is_learned(no_picture):
@@ -147,12 +134,14 @@ def assert_resumes_exactly():
         assert_same(torch.load(f"broken/{name}")["model"], torch.load(f"unbroken/{name}")["model"])
 
 
-def test_resume_after_sigkill(no_picture):
+@pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 130)])
+def test_resume_after_a_signal(sent, code, no_picture):
     process = python("-m", "minimax_torch", "train", *JOB, "out=broken", wait=False)
     while not Path("broken/last.pt").exists() and process.poll() is None:
         time.sleep(0.005)
-    process.kill()
+    process.send_signal(sent)
     process.communicate()
+    assert process.returncode == code
     assert_resumes_exactly()
 
 
@@ -188,3 +177,38 @@ def test_a_run_folder_of_format_1_still_opens(no_picture):
     assert metrics("old")["clean_accuracy"] == metrics(FIXTURES / "run_format_1")["clean_accuracy"]
     train("out=old", "resume=true", "epochs=4")
     assert torch.load("old/last.pt")["epoch"] == 4
+
+
+def test_a_run_folder_of_format_2_still_opens(no_picture):
+    shutil.copytree(FIXTURES / "run_format_2", "old")
+    assert main(["evaluate", "old", "evaluation.autoattack=off"]) == 0
+    assert metrics("old")["clean_accuracy"] == metrics(FIXTURES / "run_format_2")["clean_accuracy"]
+    train("out=old", "resume=true", "epochs=4")
+    assert torch.load("old/last.pt")["epoch"] == 4
+
+
+def test_a_locked_folder_is_left_alone(capsys):
+    Path("busy").mkdir()
+    with filelock.FileLock("busy/.lock"):
+        assert "Another run is using busy" in refused(capsys, "train", "out=busy")
+
+
+def test_flags_work_like_keys_and_the_report_names_its_threat(capsys):
+    train("--epochs", "2", "--attack.eps=8/255", "out=run", *QUICK)
+    assert torch.load("run/last.pt")["epoch"] == 2
+    assert "8/255" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert __version__ in capsys.readouterr().out
+
+
+def test_running_out_of_memory_names_the_keys(monkeypatch, capsys):
+    monkeypatch.setattr(Trainer, "_step", lambda *_: torch.empty(2**50))
+    assert main(["train", *QUICK]) == 1
+    assert "Lower batch_size" in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_check_passes_on_the_cpu_and_fails_on_a_wrong_result(monkeypatch, capsys):
+    assert main(["check", "cpu"]) == 0, capsys.readouterr().out
+    monkeypatch.setattr(device_check, "JOBS", {"noise": lambda device: torch.rand(9)})
+    assert main(["check", "cpu"]) == 1

@@ -101,7 +101,8 @@ def test_a_binding_safeguard_leaves_a_violation_that_is_not_called_converged():
     constants = Constants(smoothness=0.1, c_lipschitz=1.0, safeguard=1.0)
     result = optimizer.solve(lambda: -3 * x.sum(), method="paper", tol=0.5, constants=constants)
     assert result.status == "schedule_ended"
-    assert x.item() == pytest.approx((3 - 1) / 2, abs=0.2)  # (multiplier - safeguard) / rho
+    left = result.history[-1]["feasibility_x"]
+    assert left == pytest.approx((3 - 1) / 2, abs=0.2)  # (multiplier - safeguard) / rho
     assert result.multipliers["c"].item() == pytest.approx(3, abs=0.4)  # the unprojected one
 
 

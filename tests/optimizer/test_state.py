@@ -3,7 +3,7 @@ import io
 import pytest
 import torch
 from problems import KNOWN
-from rigs import FIXTURES, Rig, assert_same
+from rigs import FIXTURES, MIXES, Mix, Rig, assert_same
 
 from minimax_torch import FALOptimizer, prox
 from minimax_torch.formulations import robust_loss
@@ -93,3 +93,12 @@ def test_format_1_still_loads_whole():
     optimizer, _, _, y = KNOWN["coupled"].build()
     optimizer.load_state_dict(saved["with_tensor_adversary"])
     assert torch.equal(y, saved["with_tensor_adversary"]["fal"]["adversary"]["y"][0])
+
+
+def test_format_2_still_loads_whole():
+    saved, mix = torch.load(FIXTURES / "state_dict_format_2.pt", weights_only=True), Mix(MIXES[-1])
+    mix.model.load_state_dict(saved["model"])
+    mix.optimizer.load_state_dict(saved["optimizer"])
+    assert_same(mix.optimizer.state_dict(), saved["optimizer"])
+    assert_same(mix.optimizer.multipliers, saved["multipliers"])
+    mix.step()

@@ -11,6 +11,7 @@ and every few steps a review sets
     gain    = 1 / (1 + (smoothing - 1) * noisiness)
     margin  = caution * (the standard deviation of c) / sqrt(steps)
     rate    = speed * gain * max(1, |m| / that deviation) * (the share of m that is not fading)
+              / (the share of batches that hold the entry)
     s       shrinks while that share persists, as 1 / rho does in Algorithm 2, and grows if the
             weight swings; it is never below the root mean square of c
     rho     = stiffness * (|lambda| + unit * gain / s) / s
@@ -127,7 +128,8 @@ def _review(dual: SharedMultipliers, loss: LossTrend | None) -> None:
         dual.top_speed = torch.maximum(dual.top_speed, fall * same_side)
         lasting -= _fading(dual, size, fall, loss) * (now * dual.latest > 0)
     clarity = divide(size, noise).clamp(1, SETTINGS.most_clarity)
-    dual.rate = SETTINGS.speed * lasting * (dual.gain * clarity).clamp(max=1)
+    rarity = dual.updates / dual.seen.clamp(min=1)
+    dual.rate = SETTINGS.speed * lasting * (dual.gain * clarity * rarity).clamp(max=1)
 
     resolved = size > noise * dual.gain.sqrt() + rounding(dual.peak)
     persists = same_side & resolved & (fall < SETTINGS.progress * size)
