@@ -42,7 +42,7 @@ class Muon(torch.optim.Optimizer):
         eps: Added to AdamW's denominator.
         weight_decay: Decoupled, as in AdamW.
 
-    Example:
+    Examples:
         >>> from minimax_torch import FALOptimizer, Perturbation
         >>> model, attack = torch.nn.Conv2d(3, 32, 3), Perturbation("linf", 0.1)
         >>> optimizer = FALOptimizer(model.parameters(), attack, lr=5e-3, base=Muon)
@@ -65,7 +65,11 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, after calling the closure if there is one."""
+        """Take one step, after calling the closure if there is one.
+
+        Args:
+            closure: Computes the loss and its gradients, as for torch's optimizers.
+        """
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:

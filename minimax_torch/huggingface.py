@@ -42,7 +42,7 @@ class AdversarialTrainer(Trainer):
         evaluation_steps: PGD steps for the robust metrics; 0 leaves them out.
         **settings: Trainer's.
 
-    Example:
+    Examples:
         >>> trainer = AdversarialTrainer(  # doctest: +SKIP
         ...     model=model, args=arguments, train_dataset=rows, attack=Perturbation("l2", 0.5)
         ... )

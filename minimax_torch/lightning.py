@@ -19,7 +19,7 @@ class AdversarialModule(LightningModule):
     Define `loss` in place of ``training_step``. The Trainer's ``accumulate_grad_batches``,
     ``precision="16-mixed"`` and ``gradient_clip_val`` then act on the whole step.
 
-    Example:
+    Examples:
         >>> from minimax_torch import Perturbation, formulations
         >>> class Robust(AdversarialModule):
         ...     def __init__(self):

@@ -1,12 +1,6 @@
 """Proximal operators: the terms p(x) and q(y), given as a parameter group's ``"prox"``.
 
 An operator acts on each tensor of its group separately.
-
-Example:
-    >>> import torch
-    >>> from minimax_torch import prox
-    >>> prox.L1(0.5)(torch.tensor([2.0, -0.25]), 1.0)
-    tensor([1.5000, 0.0000])
 """
 
 from __future__ import annotations
@@ -37,6 +31,12 @@ class Operator:
     """A closed convex function p with an exact proximal operator. Subclass it for your own.
 
     Define `__call__`, and `value` unless p is the indicator of a set.
+
+    Examples:
+        >>> class NonNegative(Operator):
+        ...     def __call__(self, point, step=1.0):
+        ...         return point.clamp(min=0)
+        >>> group = {"params": [torch.ones(3, requires_grad=True)], "prox": NonNegative()}
     """
 
     def __call__(self, point: Tensor, step: float | Tensor = 1.0) -> Tensor:
@@ -47,7 +47,11 @@ class Operator:
         raise NotImplementedError(f"{type(self).__name__} must define __call__(point, step)")
 
     def value(self, point: Tensor) -> Tensor | float:
-        """Return p(point), for a point in the domain."""
+        """Return p(point), for a point in the domain.
+
+        Args:
+            point: One tensor of the group.
+        """
         return 0.0
 
     def distance(self, point: Tensor, gradient: Tensor) -> Tensor:
@@ -55,6 +59,10 @@ class Operator:
 
         This default needs only `__call__`: whenever prox(v, t) is the point, (v - point) / t is a
         subgradient there, and any subgradient gives an upper bound.
+
+        Args:
+            point: One tensor of the group.
+            gradient: The smooth part's gradient there.
         """
         rounding = 8 * torch.finfo(point.dtype).eps
         size = float(point.abs().max()) or 1.0
@@ -78,7 +86,15 @@ class Operator:
 
 
 class Projection(Operator):
-    """The indicator of a closed convex set, given by a function that projects onto it."""
+    """The indicator of a closed convex set, given by a function that projects onto it.
+
+    Args:
+        project: Returns the nearest point of the set. It may change its argument.
+
+    Examples:
+        >>> Projection(lambda point: point - point.mean())(torch.tensor([1.0, 3.0]))
+        tensor([-1.,  1.])
+    """
 
     def __init__(self, project: Callable[[Tensor], Tensor]) -> None:
         self.project = project
@@ -88,7 +104,16 @@ class Projection(Operator):
 
 
 class Box(Operator):
-    """The set low <= x <= high. Bounds are numbers, infinite ones too, or broadcastable tensors."""
+    """The set low <= x <= high. Bounds are numbers, infinite ones too, or broadcastable tensors.
+
+    Args:
+        low: The lower bound.
+        high: The upper bound.
+
+    Examples:
+        >>> Box(0, math.inf)(torch.tensor([-1.0, 3.0]))
+        tensor([0., 3.])
+    """
 
     def __init__(self, low: float | Tensor, high: float | Tensor) -> None:
         if not bool(torch.as_tensor(low <= high).all()):
@@ -116,7 +141,16 @@ class Box(Operator):
 
 
 class L2Ball(Operator):
-    """The set |x|_2 <= radius, over the whole tensor or for each slice along `dim`."""
+    """The set |x|_2 <= radius, over the whole tensor or for each slice along `dim`.
+
+    Args:
+        radius: The largest norm.
+        dim: The dimension, or dimensions, that a slice runs along. None takes the whole tensor.
+
+    Examples:
+        >>> L2Ball(1.0)(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
 
     def __init__(self, radius: float, *, dim: int | tuple[int, ...] | None = None) -> None:
         self.radius = _checks.positive("radius", radius, or_zero=True)
@@ -135,7 +169,16 @@ class L2Ball(Operator):
 
 
 class Simplex(Operator):
-    """The set x >= 0, sum(x) = total, over the whole tensor or for each slice along `dim`."""
+    """The set x >= 0, sum(x) = total, over the whole tensor or for each slice along `dim`.
+
+    Args:
+        total: The sum of the entries.
+        dim: The dimension that a slice runs along. None takes the whole tensor.
+
+    Examples:
+        >>> Simplex()(torch.tensor([1.0, 0.5, -2.0]))
+        tensor([0.7500, 0.2500, 0.0000])
+    """
 
     def __init__(self, total: float = 1.0, *, dim: int | None = None) -> None:
         self.total = _checks.positive("total", total)
@@ -166,7 +209,15 @@ class Simplex(Operator):
 
 
 class L1Ball(Operator):
-    """The set |x|_1 <= radius."""
+    """The set |x|_1 <= radius.
+
+    Args:
+        radius: The largest norm.
+
+    Examples:
+        >>> L1Ball(1.0)(torch.tensor([1.0, -0.5]))
+        tensor([ 0.7500, -0.2500])
+    """
 
     def __init__(self, radius: float) -> None:
         self.radius = _checks.positive("radius", radius)
@@ -177,7 +228,15 @@ class L1Ball(Operator):
 
 
 class L1(Operator):
-    """The penalty weight * |x|_1, which sets entries exactly to zero."""
+    """The penalty weight * |x|_1, which sets entries exactly to zero.
+
+    Args:
+        weight: The penalty's factor.
+
+    Examples:
+        >>> L1(0.5)(torch.tensor([2.0, -0.25]), step=1.0)
+        tensor([1.5000, 0.0000])
+    """
 
     def __init__(self, weight: float) -> None:
         self.weight = _checks.positive("weight", weight, or_zero=True)
@@ -194,7 +253,16 @@ class L1(Operator):
 
 
 class GroupLasso(Operator):
-    """The penalty weight * sum of |slice|_2, with norms along `dim`. It zeroes whole slices."""
+    """The penalty weight * sum of |slice|_2, with norms along `dim`. It zeroes whole slices.
+
+    Args:
+        weight: The penalty's factor.
+        dim: The dimension, or dimensions, that a slice runs along. None takes the whole tensor.
+
+    Examples:
+        >>> GroupLasso(1.0, dim=1)(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), step=1.0).tolist()[1]
+        [0.0, 0.0]
+    """
 
     def __init__(self, weight: float, *, dim: int | tuple[int, ...] | None = None) -> None:
         self.weight = _checks.positive("weight", weight, or_zero=True)
@@ -213,7 +281,15 @@ class GroupLasso(Operator):
 
 
 class SquaredL2(Operator):
-    """The penalty weight / 2 * |x|_2^2. As q, it makes the adversary strongly concave."""
+    """The penalty weight / 2 * |x|_2^2. As q, it makes the adversary strongly concave.
+
+    Args:
+        weight: The penalty's factor.
+
+    Examples:
+        >>> SquaredL2(1.0)(torch.tensor([2.0]), step=1.0)
+        tensor([1.])
+    """
 
     def __init__(self, weight: float) -> None:
         self.weight = _checks.positive("weight", weight, or_zero=True)

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import re
 import runpy
 import shutil
@@ -25,11 +26,13 @@ LAYERS = [
     {"_training", "_solving"},
     {"_game"},
     {"_adversary"},
-    {"prox", "_muon", "_tensors", "_checks"},
+    {"prox", "_muon", "_tensors", "_checks", "__version__"},
 ]
 SOURCES = [
     path for path in (ROOT / "minimax_torch").rglob("*.py") if not path.name.startswith("__")
 ]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PUBLIC = minimax_torch, minimax_torch.prox, minimax_torch.formulations
 
 
 def test_imports_run_one_way():
@@ -55,7 +58,9 @@ def test_a_wheel_holds_every_module_and_config():
     shutil.copytree(
         ROOT,
         "source",
-        ignore=shutil.ignore_patterns(".*", "benchmarks", "runs", "data?*", "build", "*.egg-info"),
+        ignore=shutil.ignore_patterns(
+            ".*", "benchmarks", "runs", "site", "data?*", "build", "*.egg-info"
+        ),
     )
     python("-c", "import os, setuptools.build_meta as b; os.chdir('source'); b.build_wheel('..')")
     names = set(zipfile.ZipFile(next(Path().glob("*.whl"))).namelist())
@@ -63,33 +68,39 @@ def test_a_wheel_holds_every_module_and_config():
     assert {f"minimax_torch/_configs/{name}.yaml" for name in config.shipped()} <= names
 
 
-def test_docstring_examples():
-    modules = [
-        "prox",
-        "formulations",
-        "_adversary.indexed",
-        "_adversary.perturbation",
-        "_optimizer.optimizer",
-    ]
-    for name in modules:
-        result = doctest.testmod(importlib.import_module(f"minimax_torch.{name}"))
-        assert result.attempted and not result.failed
+@pytest.mark.parametrize(
+    "path", [path for path in SOURCES if ">>>" in path.read_text()], ids=lambda path: path.stem
+)
+def test_docstring_examples(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    result = doctest.testmod(importlib.import_module(name))
+    assert not result.failed
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_every_public_name_documents_its_arguments_and_has_an_example(module):
+    for name in module.__all__:
+        member = getattr(module, name)
+        if callable(member) and member is not minimax_torch.Status:
+            assert ">>>" in member.__doc__, name
+            arguments = inspect.signature(member).parameters
+            assert [key for key in arguments if f"{key}:" not in member.__doc__] == [], name
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/constraints.md", "docs/solve.md", "docs/stacks.md"]
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem
 )
 def test_code_in_the_docs_runs(page):
-    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
-    assert blocks
     namespace = {"__name__": "__main__"}
-    for block in blocks:
+    for block in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M):
         exec(compile(block, page, "exec"), namespace)
+    if page.parent.name == "tutorials":
+        assert Path(f"{page.stem}.png").stat().st_size
 
 
 def test_docs_cover_every_public_name_and_config_key():
     api, keys = ((ROOT / "docs" / page).read_text() for page in ("api.md", "configs.md"))
-    for module in (minimax_torch, minimax_torch.prox, minimax_torch.formulations):
+    for module in PUBLIC:
         assert [name for name in module.__all__ if name not in api] == []
     assert [key for key in config.flat(Config()) if f"`{key}`" not in keys] == []
 

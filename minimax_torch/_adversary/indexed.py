@@ -13,7 +13,10 @@ class Indexed(Dataset):
 
     A tuple gains a last entry, a dict the key ``"index"``, and anything else becomes a pair.
 
-    Example:
+    Args:
+        dataset: Anything with ``__len__`` and ``__getitem__``.
+
+    Examples:
         >>> Indexed([("a", 0), ("b", 1)])[1]
         ('b', 1, 1)
     """

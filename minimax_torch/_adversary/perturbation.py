@@ -32,7 +32,7 @@ class Perturbation(PublicAdversary):
             example. Past it, training goes on from random starts.
         seed: Seeds the random starts. The default is ``torch.initial_seed()``.
 
-    Example:
+    Examples:
         >>> attack = Perturbation("linf", eps=0.1, bounds=(0, 1))
         >>> inputs = torch.rand(4, 3)
         >>> bool((attack(inputs) - inputs).abs().max() <= 0.1 + 1e-7)

@@ -30,7 +30,7 @@ class WeightPerturbation(PublicAdversary):
         ball: ``"tensor"`` moves tensors of two or more dimensions, each relative to its own L2
             norm. ``"global"`` moves all parameters within one ball of an absolute radius.
 
-    Example:
+    Examples:
         >>> from minimax_torch import FALOptimizer
         >>> model, inputs = torch.nn.Linear(4, 1), torch.rand(8, 4)
         >>> optimizer = FALOptimizer(model.parameters(), WeightPerturbation(0.01), lr=0.0)

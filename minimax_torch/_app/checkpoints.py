@@ -95,7 +95,7 @@ def load_model(run_dir: str | os.PathLike[str]) -> nn.Module:
     Args:
         run_dir: The folder of a ``minimax-torch train`` run.
 
-    Example:
+    Examples:
         >>> model = load_model("runs/digits")  # doctest: +SKIP
     """
     return model_of(load(Path(run_dir).expanduser() / BEST))

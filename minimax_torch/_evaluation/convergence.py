@@ -12,7 +12,18 @@ if TYPE_CHECKING:
 
 
 def plot_convergence(result: SolveResult, path: str | os.PathLike[str] | None = None) -> Figure:
-    """Plot the value and the KKT residuals against closure calls; save the figure to `path`."""
+    """Plot the value and the KKT residuals against closure calls; save the figure to `path`.
+
+    Args:
+        result: What `FALOptimizer.solve` returned.
+        path: An image file to write, if any.
+
+    Examples:
+        >>> import torch
+        >>> from minimax_torch import FALOptimizer
+        >>> x = torch.ones(2, dtype=torch.float64, requires_grad=True)
+        >>> figure = plot_convergence(FALOptimizer([x]).solve(lambda: x.cosh().sum()))
+    """
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 3.8), layout="constrained")

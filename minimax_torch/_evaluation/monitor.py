@@ -34,7 +34,7 @@ class TensorBoardMonitor:
         classes: The classes' names, for their curves and the images' caption.
         hyperparameters: Settings by name, so that TensorBoard's HParams tab can compare runs.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> weight = torch.ones(2, requires_grad=True)
         >>> optimizer = FALOptimizer([weight])

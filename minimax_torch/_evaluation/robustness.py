@@ -39,7 +39,7 @@ class Evaluation:
         adversarial: With ``keep=True``, each example's worst point. Inputs that differ in shape
             between batches are padded with zeros.
 
-    Example:
+    Examples:
         >>> data = torch.tensor([[2.0, 0.0], [0.0, 0.1]]), torch.tensor([0, 1])
         >>> evaluate(nn.Identity(), data, Perturbation("linf", 0.1)).robust
         tensor([ True, False])
@@ -99,7 +99,7 @@ def evaluate(
         score: The same for what is reported; higher is better. Each defaults to minus the other.
         keep: Returns every example's worst point, in ``result.adversarial``.
 
-    Example:
+    Examples:
         >>> model, inputs = nn.Linear(4, 1), torch.rand(16, 4)
         >>> data, attack = (inputs, model(inputs).detach()), Perturbation("linf", 0.1)
         >>> result = evaluate(model, data, attack, loss=nn.L1Loss(reduction="none"))

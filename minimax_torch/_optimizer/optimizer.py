@@ -44,7 +44,7 @@ class FALOptimizer(torch.optim.Optimizer):
         max_grad_norm: Clips x's gradient, the constraints' share included.
         grad_scaler: A ``torch.amp.GradScaler``. `step` scales, unscales and updates it.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(4, 2)
         >>> attack = Perturbation("linf", eps=0.1, bounds=(0, 1))
         >>> optimizer = FALOptimizer(model.parameters(), attack, lr=3e-3)
@@ -98,7 +98,11 @@ class FALOptimizer(torch.optim.Optimizer):
         self._observers: list[Observer] = []
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group to x. It inherits the base optimizer's defaults."""
+        """Add a group to x. It inherits the base optimizer's defaults.
+
+        Args:
+            param_group: As for torch's optimizers, with an optional ``"prox"``.
+        """
         if isinstance(param_group, dict):
             arguments.checked_prox(param_group.get("prox"))
         if not hasattr(self, "_stepper"):  # torch's constructor calls this method
@@ -132,6 +136,10 @@ class FALOptimizer(torch.optim.Optimizer):
             per_example: The first dimension runs over the batch, with a multiplier per example.
             index: Returns the batch's example indices, if no `Perturbation` is told them.
             penalty: The first penalty in `step`, in place of one from the constraint's size.
+
+        Examples:
+            >>> x = torch.zeros(3, requires_grad=True)
+            >>> FALOptimizer([x]).add_constraint(lambda: x.sum() - 1, name="total", equality=True)
         """
         self._register(fn, name, False, equality, per_example or index is not None, index, penalty)
 
@@ -147,8 +155,14 @@ class FALOptimizer(torch.optim.Optimizer):
     ) -> None:
         """Require ``fn() <= 0`` of the adversary. x feels it too, with the opposite sign.
 
-        The arguments are those of `add_constraint`. By default the constraint is per example if its
-        first dimension has the length of the batch that the `Perturbation` was called with.
+        Args:
+            fn: As for `add_constraint`. It is evaluated in every inner pass.
+            name: As for `add_constraint`.
+            equality: Requires ``== 0`` instead.
+            per_example: By default, true if the first dimension has the length of the batch that
+                the `Perturbation` was called with.
+            index: As for `add_constraint`.
+            penalty: As for `add_constraint`.
         """
         if not self._game.adversaries:
             raise ValueError(
@@ -246,6 +260,13 @@ class FALOptimizer(torch.optim.Optimizer):
             max_seconds: The most time, by the clock.
             callback: Called at every accepted point, which the parameters then hold, with a row
                 like those of ``history``. A true result stops the solve.
+
+        Examples:
+            >>> x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+            >>> optimizer = FALOptimizer([x])
+            >>> optimizer.add_constraint(lambda: x - 1)
+            >>> optimizer.solve(lambda: (x - 3).square().sum()).converged, round(x.item(), 4)
+            (True, 1.0)
         """
         settings = solve.Settings(
             tol, rtol, method, max_evaluations, max_seconds, constants, progress, callback
@@ -257,11 +278,19 @@ class FALOptimizer(torch.optim.Optimizer):
         return result
 
     def certificate(self, closure: Closure) -> dict[str, float]:
-        """Return the six KKT residuals at the present point and multipliers, changing nothing."""
+        """Return the six KKT residuals at the present point and multipliers, changing nothing.
+
+        Args:
+            closure: As for `solve`.
+        """
         return solve.certify(self._game, closure)
 
     def estimate_constants(self, closure: Closure) -> Constants:
-        """Estimate, by sampling the domain, what ``solve(method="paper")`` takes as known."""
+        """Estimate, by sampling the domain, what ``solve(method="paper")`` takes as known.
+
+        Args:
+            closure: As for `solve`.
+        """
         return solve.estimate_constants(self._game, closure)
 
     @property
@@ -294,7 +323,11 @@ class FALOptimizer(torch.optim.Optimizer):
         return shards.packed(result) if any(map(is_sharded, self._game.x)) else result
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore all state. Register the constraints first; a mismatch changes nothing."""
+        """Restore all state. Register the constraints first; a mismatch changes nothing.
+
+        Args:
+            state_dict: What `state_dict` returned, in this release or an earlier one.
+        """
         state_dict = shards.unpacked(state_dict)
         own = state.check(self._stepper, state_dict)
         operators = [group.get("prox") for group in self.param_groups]

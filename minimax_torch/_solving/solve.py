@@ -40,7 +40,7 @@ class SolveResult:
         adversary: A copy of y's tensors; for a `Perturbation`, of the perturbations.
         history: The evaluations, value and residuals of accepted points along the way.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from minimax_torch import FALOptimizer
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)

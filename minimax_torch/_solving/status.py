@@ -8,7 +8,7 @@ import enum
 class Status(str, enum.Enum):
     """Why `solve` stopped. Members compare equal to their lower-case names.
 
-    Example:
+    Examples:
         >>> Status.CONVERGED == "converged"
         True
     """

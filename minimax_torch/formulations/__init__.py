@@ -2,7 +2,7 @@
 
 The constraints read the `Outputs` that `robust_loss` returns beside the loss.
 
-Example:
+Examples:
     >>> import torch
     >>> from minimax_torch import FALOptimizer, Perturbation
     >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)

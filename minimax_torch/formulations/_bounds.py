@@ -17,12 +17,37 @@ _ERROR_PER_LOSS = 0.2
 
 
 def with_surrogate(value: Tensor, surrogate: Tensor) -> Tensor:
-    """Return a tensor with the value of `value` and the gradient of `surrogate`."""
+    """Return a tensor with the value of `value` and the gradient of `surrogate`.
+
+    Args:
+        value: What is bounded, such as an error rate.
+        surrogate: A smooth stand-in that rises and falls with it.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.tensor(0.3, requires_grad=True)
+        >>> step = with_surrogate((x > 0).float(), 2 * x)
+        >>> step.item(), torch.autograd.grad(step, x)[0].item()
+        (1.0, 2.0)
+    """
     return value.detach() + (surrogate - surrogate.detach())
 
 
 def clean_error_bound(model: Callable[[Tensor], Any], bound: float) -> Callable[[Outputs], Tensor]:
-    """Bound the error rate on clean inputs, through the cross-entropy. For `add_constraint`."""
+    """Bound the error rate on clean inputs, through the cross-entropy. For `add_constraint`.
+
+    Args:
+        model: The model being trained. It takes one more forward pass.
+        bound: The largest error rate, such as 0.13.
+
+    Examples:
+        >>> import torch
+        >>> from minimax_torch.formulations import robust_loss
+        >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
+        >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
+        >>> clean_error_bound(lambda x: x, 0.25)(outputs)
+        tensor(0.0833)
+    """
     bound = checked_fraction(bound)
 
     def excess(outputs: Outputs) -> Tensor:
@@ -34,7 +59,19 @@ def clean_error_bound(model: Callable[[Tensor], Any], bound: float) -> Callable[
 
 
 def class_loss_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]:
-    """Bound each class's mean robust loss. For `add_constraint`."""
+    """Bound each class's mean robust loss. For `add_constraint`.
+
+    Args:
+        bound: The largest mean cross-entropy.
+
+    Examples:
+        >>> import torch
+        >>> from minimax_torch.formulations import robust_loss
+        >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
+        >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
+        >>> class_loss_bound(0.5)(outputs)  # each class's excess, and its examples
+        (tensor([-0.3731,  0.3133]), tensor([1, 2]))
+    """
     bound = _checks.positive("bound", bound)
     return lambda outputs: class_means(outputs.losses - bound, outputs.labels, outputs.logits)
 
@@ -43,6 +80,17 @@ def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]
     """Bound each class's robust error rate. For `add_constraint`.
 
     The gradient is that of a fifth of the class's cross-entropy.
+
+    Args:
+        bound: The largest error rate, such as 0.5.
+
+    Examples:
+        >>> import torch
+        >>> from minimax_torch.formulations import robust_loss
+        >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
+        >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
+        >>> class_error_bound(0.25)(outputs)  # each class's excess, and its examples
+        (tensor([-0.2500,  0.2500]), tensor([1, 2]))
     """
     bound = checked_fraction(bound)
 

@@ -17,7 +17,17 @@ _ACTIVATIONS = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU, nn.So
 
 
 def transport_budget(budget: float) -> Callable[[Outputs], Tensor]:
-    """Bound the mean of |perturbation|_2^2: a Wasserstein ball. For `add_adversary_constraint`."""
+    """Bound the mean of |perturbation|_2^2: a Wasserstein ball. For `add_adversary_constraint`.
+
+    Args:
+        budget: The largest mean over examples.
+
+    Examples:
+        >>> from minimax_torch import FALOptimizer, Perturbation
+        >>> model = nn.Sequential(nn.Linear(4, 8), nn.SiLU(), nn.Linear(8, 2))
+        >>> optimizer = FALOptimizer(model.parameters(), Perturbation("l2", eps=3.0))
+        >>> optimizer.add_adversary_constraint(transport_budget(1.0))
+    """
     budget = _checks.positive("budget", budget)
 
     def excess(outputs: Outputs) -> Tensor:
@@ -41,6 +51,12 @@ def feature_distance_bound(
         model: The model being trained.
         bound: The largest distance; distances lie between 0 and 2.
         layers: The modules whose outputs are the features. The default is every activation module.
+
+    Examples:
+        >>> from minimax_torch import FALOptimizer, Perturbation
+        >>> model = nn.Sequential(nn.Linear(4, 8), nn.SiLU(), nn.Linear(8, 2))
+        >>> optimizer = FALOptimizer(model.parameters(), Perturbation("l2", eps=3.0))
+        >>> optimizer.add_adversary_constraint(feature_distance_bound(model, 0.25))
     """
     bound = _checks.positive("bound", bound)
     chosen = (

@@ -18,7 +18,19 @@ Model = Callable[[Tensor], Any]
 
 
 class Outputs(NamedTuple):
-    """One batch's forward pass; `logits` and `losses` are those of the perturbed inputs."""
+    """One batch's forward pass, as the ready-made constraints read it.
+
+    Attributes:
+        inputs: The clean batch.
+        perturbed: The batch under attack.
+        labels: The classes.
+        logits: The model's output under attack. A single logit is given a column of zeros first.
+        losses: Each example's cross-entropy under attack.
+
+    Examples:
+        >>> def mean_logit_bound(outputs: Outputs) -> Tensor:
+        ...     return outputs.logits.mean() - 1
+    """
 
     inputs: Tensor
     perturbed: Tensor
@@ -46,7 +58,7 @@ def robust_loss(
         index: Each example's index in the dataset, for warm starts.
         mask: Where it is false, the inputs do not move.
 
-    Example:
+    Examples:
         >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
         >>> loss, outputs = robust_loss(model, attack, torch.rand(6, 4), torch.arange(6) % 3)
         >>> outputs.logits.shape
@@ -88,7 +100,7 @@ def trades_loss(
         beta: The weight of robustness against clean accuracy.
         mask: Where it is false, the inputs do not move.
 
-    Example:
+    Examples:
         >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
         >>> trades_loss(model, attack, torch.rand(6, 4), torch.arange(6) % 3, beta=3)[0].shape
         torch.Size([])
@@ -127,7 +139,7 @@ def mart_loss(
         beta: The weight of the divergence, which counts most where the clean prediction is wrong.
         mask: Where it is false, the inputs do not move.
 
-    Example:
+    Examples:
         >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
         >>> mart_loss(model, attack, torch.rand(6, 4), torch.arange(6) % 3)[0].shape
         torch.Size([])
@@ -156,7 +168,7 @@ def class_weighted_loss(
         concavity: The adversary pays ``concavity / 2 * |weights - uniform|^2``. At zero it picks
             the worst class.
 
-    Example:
+    Examples:
         >>> logits, labels = torch.zeros(4, 2), torch.arange(4) % 2
         >>> class_weighted_loss(logits, labels, torch.tensor([0.5, 0.5]), 0.1)
         tensor(0.6931)

@@ -29,7 +29,7 @@ def false_positive_bound(
         positive: The class in question. With one logit, it is 1 where the logit is above zero.
         clean: The model, to bound the rate on clean inputs. By default it is that under attack.
 
-    Example:
+    Examples:
         >>> from minimax_torch.formulations import robust_loss
         >>> logits, labels = torch.tensor([2.0, -1, -3, 1]), torch.tensor([0, 0, 0, 1])
         >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
@@ -53,7 +53,7 @@ def recall_bound(least: float, *, positive: int = 1, clean: Model | None = None)
         positive: The class in question. With one logit, it is 1 where the logit is above zero.
         clean: The model, to bound the rate on clean inputs. By default it is that under attack.
 
-    Example:
+    Examples:
         >>> from minimax_torch import FALOptimizer
         >>> model = torch.nn.Linear(4, 1)
         >>> FALOptimizer(model.parameters()).add_constraint(recall_bound(0.9), name="recall")
@@ -81,7 +81,7 @@ def parity_bound(
         positive: The class in question. With one logit, it is 1 where the logit is above zero.
         clean: The model, to bound the rates on clean inputs. By default they are under attack.
 
-    Example:
+    Examples:
         >>> by_first_column = parity_bound(0.02, lambda outputs: outputs.inputs[:, 0], count=2)
     """
     return _gap_bound(gap, groups, count, positive, clean, among_positives=False)
@@ -99,7 +99,7 @@ def equal_opportunity_bound(
         positive: The class in question. With one logit, it is 1 where the logit is above zero.
         clean: The model, to bound the rates on clean inputs. By default they are under attack.
 
-    Example:
+    Examples:
         >>> bound = equal_opportunity_bound(0.02, lambda outputs: outputs.inputs[:, 0], count=2)
     """
     return _gap_bound(gap, groups, count, positive, clean, among_positives=True)

@@ -42,7 +42,7 @@ class Constants:
         epsilon: Where the schedule ends. The default is `solve`'s ``tol``.
         feasible_point: x's tensors at a point that violates c by at most sqrt(epsilon).
 
-    Example:
+    Examples:
         >>> Constants(smoothness=4.0, concavity=1.0, c_lipschitz=1.0, c_smoothness=0.0).tau
         0.5
     """

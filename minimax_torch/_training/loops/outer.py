@@ -17,6 +17,8 @@ and every few steps a review sets
     rho     = stiffness * (|lambda| + unit * gain / s) / s
 
 Only c / s enters, and weights come in units of 1 / s. So a constraint's units do not matter.
+The adversary answers a weight within the step. Its constraints have no margin, and a rate of
+min(speed, gain).
 """
 
 from __future__ import annotations
@@ -124,12 +126,14 @@ def _review(dual: SharedMultipliers, loss: LossTrend | None) -> None:
     now, before = dual.average + dual.margin, dual.reviewed + dual.margin
     size, fall, same_side = now.abs(), before.abs() - now.abs(), now * before > 0
     lasting = torch.ones_like(size)
-    if loss is not None:
+    if loss is None:
+        dual.rate = dual.gain.clamp(max=SETTINGS.speed)
+    else:
         dual.top_speed = torch.maximum(dual.top_speed, fall * same_side)
         lasting -= _fading(dual, size, fall, loss) * (now * dual.latest > 0)
-    clarity = divide(size, noise).clamp(1, SETTINGS.most_clarity)
-    rarity = dual.updates / dual.seen.clamp(min=1)
-    dual.rate = SETTINGS.speed * lasting * (dual.gain * clarity * rarity).clamp(max=1)
+        clarity = divide(size, noise).clamp(1, SETTINGS.most_clarity)
+        rarity = dual.updates / dual.seen.clamp(min=1)
+        dual.rate = SETTINGS.speed * lasting * (dual.gain * clarity * rarity).clamp(max=1)
 
     resolved = size > noise * dual.gain.sqrt() + rounding(dual.peak)
     persists = same_side & resolved & (fall < SETTINGS.progress * size)
