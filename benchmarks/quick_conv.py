@@ -25,7 +25,7 @@ class _InputGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
-        (weight,) = ctx.saved_tensors
+        weight = ctx.saved_tensors[0].to(gradient.dtype)
         wide, narrow = weight.shape[:2]
         kernel = weight.reshape(wide, narrow, 2, 2, 2, 2).flip(2, 4).permute(3, 5, 1, 0, 2, 4)
         phases = F.conv2d(gradient, kernel.reshape(4 * narrow, wide, 2, 2), padding=1)
@@ -44,8 +44,8 @@ class QuickConv(nn.Conv2d):
 
 
 def quicken(model: nn.Module) -> nn.Module:
-    """Switch the model's 4x4 convolutions to `QuickConv`, in place."""
+    """Switch the model's first convolution, where the gain lies, to `QuickConv`, in place."""
     for layer in model.modules():
-        if isinstance(layer, nn.Conv2d) and layer.kernel_size == (4, 4):
+        if isinstance(layer, nn.Conv2d) and layer.kernel_size == (4, 4) and layer.in_channels < 4:
             layer.__class__ = QuickConv
     return model.to(memory_format=torch.channels_last)

@@ -1,102 +1,123 @@
-"""Training loops for FALOptimizer and its peers. All share data order, Adam and the schedule."""
+"""Training runs for FALOptimizer and its peers.
+
+All share the data order, the base optimizer, the schedule, bfloat16 autocast and channels last.
+"""
 
 from __future__ import annotations
 
 import itertools
 import time
 from collections.abc import Callable
+from typing import Any
 
+import peers
 import torch
 import torch.nn.functional as F
-import torchattacks
-from task import BATCH_SIZE, PEAK_LR
+from task import BATCH_SIZE, Examples, Task
 from torch import Tensor, nn
 
-from minimax_torch import FALOptimizer, Perturbation
+from minimax_torch import FALOptimizer, Perturbation, WeightPerturbation
+from minimax_torch._app.data import augment
 
 Step = Callable[[Tensor, Tensor, Tensor], object]
 Trainer = tuple[torch.optim.Optimizer, Step]
+Base = Callable[..., torch.optim.Optimizer]
+RAMP = 100  # steps over which a peer's eps grows
 
 
-def adam_on(model: nn.Module, loss: Callable[[Tensor, Tensor], Tensor]) -> Trainer:
-    optimizer = torch.optim.Adam(model.parameters(), lr=PEAK_LR)
+def half_precision() -> torch.autocast:
+    return torch.autocast("cpu", torch.bfloat16)
+
+
+def augmentation(task: Task, inputs: Tensor) -> Callable[[Tensor], Tensor]:
+    return augment.draw(inputs, 2 * task.augmented, task.augmented)
+
+
+def by_hand(
+    model: nn.Module,
+    task: Task,
+    attack: peers.Attack,
+    stores: bool = False,
+    base: Base = torch.optim.Adam,
+    objective: peers.Objective = peers.cross_entropy,
+) -> Trainer:
+    """Train against a peer. One that `stores` perturbations augments after its attack."""
+    optimizer, steps = base(model.parameters(), lr=task.lr), itertools.count(1)
 
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
+        move = augmentation(task, inputs)
+        inputs, move = (inputs, move) if stores else (move(inputs), lambda batch: batch)
+
         optimizer.zero_grad()
-        loss(inputs, labels).backward()
+        with half_precision():
+            attacked, trained = objective(lambda batch: model(move(batch)), inputs, labels)
+            value = trained(
+                attack(attacked, inputs, index, task.eps * min(1.0, next(steps) / RAMP))
+            )
+        value.backward()
         optimizer.step()
 
     return optimizer, step
 
 
-def plain(model: nn.Module, eps: float) -> Trainer:
-    return adam_on(model, lambda x, y: F.cross_entropy(model(x), y))
+def ours(
+    model: nn.Module,
+    task: Task,
+    stores: bool = True,
+    weight_radius: float = 0.0,
+    loss: Callable[..., Any] | None = None,
+    **settings: Any,
+) -> Trainer:
+    """Train with FALOptimizer's defaults; unless it `stores`, without an index."""
+    attack = Perturbation("linf", task.eps, bounds=(0, 1))
+    adversary = [attack, WeightPerturbation(weight_radius)] if weight_radius else attack
+    optimizer = FALOptimizer(model.parameters(), adversary, lr=task.lr, **settings)
 
+    def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
+        move = augmentation(task, inputs)
+        inputs, move = (inputs, move) if stores else (move(inputs), lambda batch: batch)
+        known = index if stores else None
+        with half_precision():
+            if loss is not None:
+                optimizer.step(
+                    lambda: loss(lambda x: model(move(x)), attack, inputs, labels, known)
+                )
+            else:
+                optimizer.step(lambda: F.cross_entropy(model(move(attack(inputs, known))), labels))
 
-def attacked(model: nn.Module, attack: torchattacks.attack.Attack, ramp: int) -> Trainer:
-    """Train against an attack whose radius and step grow to full size over `ramp` steps."""
-    eps, alpha, steps = attack.eps, attack.alpha, itertools.count(1)
-
-    def loss(inputs: Tensor, labels: Tensor) -> Tensor:
-        share = min(1.0, next(steps) / ramp)
-        attack.eps, attack.alpha = share * eps, share * alpha
-        return F.cross_entropy(model(attack(inputs, labels)), labels)
-
-    return adam_on(model, loss)
-
-
-def pgd10(model: nn.Module, eps: float, ramp: int = 1) -> Trainer:
-    return attacked(model, torchattacks.PGD(model, eps=eps, alpha=eps / 4, steps=10), ramp)
-
-
-def fgsm(model: nn.Module, eps: float, ramp: int = 1) -> Trainer:
-    return attacked(model, torchattacks.FFGSM(model, eps=eps, alpha=1.25 * eps), ramp)
-
-
-def fal(model: nn.Module, eps: float) -> Trainer:
-    attack = Perturbation("linf", eps, bounds=(0, 1))
-    optimizer = FALOptimizer(model.parameters(), attack, lr=PEAK_LR)
-    return optimizer, lambda x, y, i: optimizer.step(
-        lambda: F.cross_entropy(model(attack(x, i)), y)
-    )
-
-
-def inner_passes(optimizer: FALOptimizer) -> list[float]:
-    """Return a list that gains each step's number of inner passes."""
-    passes: list[float] = []
-    optimizer.register_step_post_hook(lambda *_: passes.append(optimizer.metrics["inner_steps"]))
-    return passes
+    return optimizer, step
 
 
 class Run:
     """A training run under a one-cycle schedule, which can be advanced in pieces."""
 
-    def __init__(
-        self, trainer: Trainer, images: Tensor, labels: Tensor, epochs: float, seed: int
-    ) -> None:
-        (optimizer, self.step), self.images, self.labels = trainer, images, labels
+    def __init__(self, trainer: Trainer, examples: Examples, epochs: float, seed: int) -> None:
+        (self.optimizer, self.step), (self.images, self.labels) = trainer, examples
         order = torch.Generator().manual_seed(seed)
         self.batches = [
             index
             for _ in range(int(epochs) + 1)
-            for index in torch.randperm(len(images), generator=order).split(BATCH_SIZE)
-        ][: round(epochs * -(-len(images) // BATCH_SIZE))]
+            for index in torch.randperm(len(self.images), generator=order).split(BATCH_SIZE)
+        ][: round(epochs * -(-len(self.images) // BATCH_SIZE))]
+        peaks = [group["lr"] for group in self.optimizer.param_groups]
         self.schedule = torch.optim.lr_scheduler.OneCycleLR(
-            optimizer, PEAK_LR, total_steps=len(self.batches)
+            self.optimizer, peaks, total_steps=len(self.batches)
         )
         self.done, self.seconds = 0, 0.0
+        self.passes: list[float] = []  # FALOptimizer's inner passes, by step
 
-    def advance(self, share: float) -> None:
+    def advance(self, share: float = 1.0) -> Run:
         """Train until this share of the run is done."""
-        end, start = round(share * len(self.batches)), time.process_time()
-        for index in self.batches[self.done : end]:
+        return self.take(max(0, round(share * len(self.batches)) - self.done))
+
+    def take(self, steps: int) -> Run:
+        """Train for this many steps."""
+        for index in self.batches[self.done : self.done + steps]:
+            start = time.process_time()
             self.step(self.images[index], self.labels[index], index)
             self.schedule.step()
-        self.done, self.seconds = end, self.seconds + time.process_time() - start
-
-
-def fit(trainer: Trainer, images: Tensor, labels: Tensor, epochs: float, seed: int) -> float:
-    """Train, and return the seconds it took."""
-    run = Run(trainer, images, labels, epochs, seed)
-    run.advance(1.0)
-    return run.seconds
+            self.seconds += time.process_time() - start
+            if isinstance(self.optimizer, FALOptimizer):
+                self.passes.append(self.optimizer.metrics["inner_steps"])
+        self.done += steps
+        return self
