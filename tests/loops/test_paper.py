@@ -101,9 +101,12 @@ def test_a_binding_safeguard_leaves_a_violation_that_is_not_called_converged():
     constants = Constants(smoothness=0.1, c_lipschitz=1.0, safeguard=1.0)
     result = optimizer.solve(lambda: -3 * x.sum(), method="paper", tol=0.5, constants=constants)
     assert result.status == "schedule_ended"
-    left = result.history[-1]["feasibility_x"]
-    assert left == pytest.approx((3 - 1) / 2, abs=0.2)  # (multiplier - safeguard) / rho
-    assert result.multipliers["c"].item() == pytest.approx(3, abs=0.4)  # the unprojected one
+    last, returned = result.history[-2:]
+    assert last["feasibility_x"] == pytest.approx((3 - 1) / 2, abs=0.2)  # (3 - safeguard) / rho
+    unprojected = last["complementarity_x"] / last["feasibility_x"]
+    assert unprojected == pytest.approx(3, abs=0.4)
+    assert x.item() == returned["feasibility_x"]
+    assert max(result.kkt.values()) < last["complementarity_x"]  # an earlier point was better
 
 
 def test_restart_point_is_found_or_checked():
