@@ -48,7 +48,8 @@ def under_attack(model: nn.Module) -> Iterator[None]:
     dropouts: list[tuple[nn.RNNBase, float]] = []
     try:
         with torch.inference_mode(False), torch.enable_grad(), frozen(model.parameters()):
-            model.eval()
+            with contextlib.suppress(NotImplementedError):  # an exported program has one mode
+                model.eval()
             for module in model.modules():
                 if isinstance(module, nn.RNNBase):
                     # cuDNN has no backward pass in eval mode. Without dropout, the modes agree.

@@ -106,6 +106,11 @@ def evaluate(
         >>> result.robust_accuracy < result.clean_accuracy
         True
     """
+    if not isinstance(model, nn.Module):
+        raise TypeError(
+            f"model must be an nn.Module, got {type(model).__name__}. Wrap it in one that holds "
+            "its layers, so that they can be put in eval mode."
+        )
     if not isinstance(attack, Perturbation):
         raise TypeError(f"attack must be one Perturbation, got {type(attack).__name__}.")
     settings = (

@@ -142,11 +142,11 @@ class OwnTask(Task):
         return output
 
     def score(self, read: Any, targets: Tensor) -> Tensor:
-        scores = _per_example("score", self._score(read, targets), targets)
+        scores = _per_example(self._score(read, targets), targets)
         return scores.nan_to_num(-math.inf, math.inf, -math.inf)
 
     def loss(self, read: Any, targets: Tensor, aim: Tensor | None) -> Tensor:
-        return _per_example("loss", self._loss(read, targets), targets)
+        return _per_example(self._loss(read, targets), targets)
 
 
 def recognize(output: Any, targets: Tensor) -> Task:
@@ -202,10 +202,10 @@ def _ends_in_sigmoid(output: Tensor) -> bool:
     return node is not None and node.name().startswith("Sigmoid")
 
 
-def _per_example(name: str, values: Tensor, targets: Tensor) -> Tensor:
+def _per_example(values: Tensor, targets: Tensor) -> Tensor:
     if not isinstance(values, Tensor) or values.shape[:1] != targets.shape[:1]:
         raise ValueError(
-            f"{name} must return a tensor with a row for each example, which is averaged. Pass "
-            "reduction='none' to torch's losses."
+            "loss and score must return a tensor with a row for each example, which is averaged. "
+            "Pass reduction='none' to torch's losses."
         )
     return widened(values).reshape(len(targets), -1).mean(1)

@@ -12,6 +12,7 @@ import torchvision
 from commands import QUICK, evaluate, metrics, refused, train
 from rigs import assert_same
 
+import minimax_torch
 from minimax_torch import load_model
 from minimax_torch._app import models, weights
 from minimax_torch._app.cli import main
@@ -118,3 +119,6 @@ def test_export_takes_any_batch_size_and_holds_the_class_names():
     assert json.loads(files["classes.json"]) == list("0123456789")
     for inputs in (torch.rand(count, 1, 8, 8) for count in (1, 7)):
         torch.testing.assert_close(exported(inputs), load_model("run")(inputs))
+    data, attack = (inputs, exported(inputs).argmax(1)), minimax_torch.Perturbation("linf", 0.01)
+    own, theirs = (minimax_torch.evaluate(m, data, attack) for m in (load_model("run"), exported))
+    assert torch.equal(own.robust, theirs.robust)

@@ -83,3 +83,8 @@ def test_a_rate_bound_is_measured_on_both_splits(no_picture):
         inputs, labels = getattr(data, split)[:]
         missed = load_model("run")(inputs[labels == 1]).argmax(1) == 0
         assert found[split] == pytest.approx(missed.float().mean().item(), abs=1e-6)
+
+
+def test_whole_labels_that_numpy_wrote_get_plain_names():
+    np.savetxt("plain.txt", np.column_stack((PAY, 10 * (PAY > 5000))))
+    assert read("plain.txt").labels.tolist() == np.where(PAY > 5000, "10", "0").tolist()

@@ -104,3 +104,11 @@ def test_a_recurrent_layer_is_differentiated_in_a_mode_that_cudnn_allows():
     evaluate(model, (torch.rand(12, 4, 2), torch.zeros(12)), ATTACK, steps=2)
     assert seen == {(True, 0)}
     assert (model.training, model.dropout) == (False, 0.5)
+
+
+def test_a_function_or_a_reduced_loss_is_refused_with_its_mend():
+    model, inputs, labels, _ = binary()
+    with pytest.raises(TypeError, match="Wrap it"):
+        evaluate(lambda batch: model(batch), (inputs, labels), ATTACK)
+    with pytest.raises(ValueError, match=r"loss and score .* reduction='none'"):
+        evaluate(model, (inputs, inputs[:, :1]), ATTACK, loss=nn.MSELoss())

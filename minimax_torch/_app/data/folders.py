@@ -74,7 +74,7 @@ def _splits(root: Path) -> dict[str, Path]:
         if child not in folders.values():
             why = (
                 "it holds no folders of classes"
-                if child in named and child not in usable
+                if child in named and len(subfolders(_unwrapped(child))) < 2
                 else "it is none of the splits"
             )
             remark(f"The folder {child} is left out: {why}.")

@@ -17,6 +17,7 @@ from .cells import is_missing, with_numbers
 from .raw import Raw, remark
 
 LABEL_NAMES = ("label", "labels", "target", "class", "y", "category")
+SCIENTIFIC = r"^-?\d\.\d+e[+-]\d\d$"  # as numpy.savetxt writes even whole numbers
 MOST_CATEGORIES = 100  # of a text column; rarer values have no feature of their own
 
 
@@ -50,6 +51,7 @@ def labelled(table: pd.DataFrame, label: str, source: Path) -> tuple[pd.DataFram
         remark(f"{missing.sum()} rows of {source} have no label, and are left out.")
     table = table[~missing]
     labels = table[label].str.replace(r"^([+-]?\d+)[.,]0*$", r"\1", regex=True)
+    labels = labels.str.replace(SCIENTIFIC, lambda number: f"{float(number[0]):.15g}", regex=True)
     if labels.str.endswith(".").all():  # rows that end like sentences, as in UCI's test files
         labels = labels.str[:-1]
     if labels.nunique() > max(20, len(labels) // 2):
