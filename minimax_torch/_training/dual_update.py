@@ -23,7 +23,7 @@ def update(measurement: Measurement, results: CheckResults, ranks: Ranks, loss: 
     if isinstance(constraint.dual, SharedMultipliers):
         outer.update(
             constraint.dual, value, measurement.count, measurement.weight, constraint.penalty,
-            None if constraint.on_adversary else loss,
+            None if constraint.on_adversary else loss, measurement.held_out,
         )  # fmt: skip
         return
     value, weight = (ranks.join(rows, results.examples) for rows in (value, measurement.weight))

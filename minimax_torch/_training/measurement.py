@@ -23,6 +23,7 @@ class Measurement:
     weight: Tensor
     index: Tensor | None = None
     count: Tensor | None = None  # of examples in each entry, per rank
+    held_out: bool = False  # whether the value is that of a held-out batch
 
 
 def pooled(

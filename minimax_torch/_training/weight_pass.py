@@ -91,6 +91,7 @@ class WeightPass:
             readings = [[passes.read(constraint, outputs)] for constraint in followers]
         for constraint, found in zip(followers, pooled(readings, passes.ranks), strict=True):
             self._record(constraint, *found)
+            self.measurements[constraint.name].held_out = True
 
     def _measure(self, micro_batches: list[list[Reading]]) -> None:
         shared = []

@@ -161,6 +161,20 @@ def test_the_multiplier_follows_held_out_values_and_x_follows_the_training_gradi
     assert (x.item(), optimizer.multipliers["c"].item()) == pytest.approx((1, 2), abs=5e-3)
 
 
+def test_noisy_held_out_values_keep_a_margin_of_a_fifth_of_their_deviation():
+    optimizer, x = line(base=torch.optim.SGD)
+    optimizer.add_constraint(lambda value: value)
+    noise, path = torch.randn(50), []
+    noise = (noise - noise.mean()) / noise.std()
+    for _ in range(40):
+        for shift in noise[torch.randperm(50)]:
+            optimizer.step(
+                lambda: ((x - 3).square().sum(), x - 1), held_out=lambda: (x.sum(), x - 1 + shift)
+            )
+            path.append(x.item())
+    assert torch.tensor(path[1000:]).mean() == pytest.approx(1 - 1 / 5, abs=0.05)
+
+
 @pytest.mark.parametrize("attacked", [True, False])
 def test_a_held_out_batch_is_attacked_but_never_trained_on(attacked):
     rig, twin, seen = (

@@ -18,7 +18,8 @@ and every few steps a review sets
 
 Only c / s enters, and weights come in units of 1 / s. So a constraint's units do not matter.
 The adversary answers a weight within the step. Its constraints have no margin, and a rate of
-min(speed, gain).
+min(speed, gain). In the margin, `steps` is at least `warm_up`. On held-out batches it stays there:
+the same examples come round again, and say no more about new data the second time.
 """
 
 from __future__ import annotations
@@ -81,6 +82,7 @@ def update(
     weight: Tensor,
     penalty: float | None,
     loss: LossTrend | None,
+    held_out: bool = False,
 ) -> None:
     """Take in one step's value and the weight that it had. Absent entries stay as they are.
 
@@ -100,7 +102,7 @@ def update(
         dual.scale = dual.peak = torch.maximum(dual.scale, value.abs())
         dual.usual_count = torch.maximum(dual.usual_count, dual.window[-1])
     elif dual.updates % SETTINGS.period == 0:
-        _review(dual, loss)
+        _review(dual, loss, held_out)
     else:
         return
     # A constraint that has only ever been rounding has no scale, and must not be blown up to one.
@@ -116,12 +118,13 @@ def exhausted(dual: SharedMultipliers) -> Tensor:
     return (at_limit & (dual.average * dual.multiplier.sign() > rounding(dual.peak))).any()
 
 
-def _review(dual: SharedMultipliers, loss: LossTrend | None) -> None:
+def _review(dual: SharedMultipliers, loss: LossTrend | None, held_out: bool) -> None:
     measured = take_in_window(dual)
     dual.gain = 1 / (1 + (SETTINGS.smoothing - 1) * dual.noisiness)
     noise = dual.noise
     if dual.floor == 0 and loss is not None:
-        dual.margin = SETTINGS.caution * noise * dual.seen.clamp(min=SETTINGS.warm_up).rsqrt()
+        steps = dual.seen.clamp(SETTINGS.warm_up, SETTINGS.warm_up if held_out else None)
+        dual.margin = SETTINGS.caution * noise * steps.rsqrt()
 
     now, before = dual.average + dual.margin, dual.reviewed + dual.margin
     size, fall, same_side = now.abs(), before.abs() - now.abs(), now * before > 0
