@@ -1,60 +1,45 @@
-"""Draws the README's two figures from the recorded results."""
+"""Draws the README's figure from the suite's recorded results."""
 
 from __future__ import annotations
 
+import statistics
 from pathlib import Path
+from typing import Any
 
 import common
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from training import KEYS, METHODS
+from suite import KEYS, PEERS
+from task import TASKS
 
-DOCS = Path(__file__).parents[1] / "docs"
-FAMILIES = {
-    "floor": ("a stated bound", "o", "{}%"),
-    "weight": ("a fixed weight", "s", "{}"),
-    "trades": ("TRADES", "^", "β={}"),
-    "cooper": ("Cooper, bound 13%", "D", "{}"),
-}
+PICTURE = Path(__file__).parents[1] / "docs" / "suite.png"
+METHODS = {"fal": "FALOptimizer", **PEERS}
+COLOURS = ["#c2410c", "#1f2937", "#2563eb", "#7c3aed", "#0f766e", "#65a30d"]
+SHOWN = 13  # points below a task's best result; anything lower is written at the panel's edge
 
 
-def accuracy_against_time(axes: Axes) -> None:
-    rows = common.recorded("training", KEYS)
-    for colour, (method, (label, _)) in enumerate(METHODS.items()):
-        own = [row for row in rows if (row["network"], row["method"]) == ("relu", method)]
-        budgets = [
-            np.array([[100 / row["speedup"], row["apgd"]] for row in group])
-            for group in common.grouped(own, "budget").values()
-        ]
-        means = np.array(sorted(points.mean(0).tolist() for points in budgets))
-        style = "x" if method.endswith("ramped") else "o-" if len(means) > 1 else "o"
-        axes.plot(*means.T, style, color=f"C{colour}", label=label)
-        axes.plot(*np.concatenate(budgets).T, ".", color=f"C{colour}", alpha=0.4)
-    axes.set(xlabel="training time, % of PGD-10's", ylabel="APGD test accuracy, %", xlim=(0, 105))
-    axes.set_title("Robustness against cost (small dots: seeds)", fontsize="medium")
-
-
-def robustness_against_error(axes: Axes) -> None:
-    rows = common.recorded("bounds", ["run"])
-    for colour, (family, (label, marker, note)) in enumerate(FAMILIES.items()):
-        own = [row for row in rows if row["run"].startswith(f"{family}_")]
-        points = [(row["train_error"], row["pgd"]) for row in own]
-        axes.plot(*zip(*points, strict=True), marker, color=f"C{colour}", label=label)
-        for row, point in zip(own, points, strict=True):
-            text = note.format(row["run"].partition("_")[2])
-            style = {"ha": "center", "size": "small", "color": f"C{colour}"}
-            axes.annotate(text, point, (0, -13), textcoords="offset points", **style)
-    axes.set(xlabel="clean training error, %", ylabel="PGD-40 test accuracy, %")
-    axes.set_title("A bound on clean error, beside swept weights", fontsize="medium")
-    axes.margins(0.1)
+def panel(axes: Axes, name: str, rows: dict[tuple[Any, ...], list[dict]]) -> None:
+    scores = [[row["apgd"] for row in rows.get((method, name), [])] for method in METHODS]
+    best = max(max(own) for own in scores if own)
+    edge = best - SHOWN
+    for height, (own, colour) in enumerate(zip(scores, COLOURS, strict=True)):
+        axes.plot(own, [height] * len(own), "|", color=colour, markersize=9)
+        if own and (mean := statistics.mean(own)) > edge:
+            axes.plot(mean, height, "o", color=colour)
+        elif own:
+            axes.text(edge, height, f" ← {mean:.0f}", color=colour, va="center", size="small")
+    axes.axvline(statistics.mean(scores[0]), color=COLOURS[0], linewidth=0.6, zorder=0)
+    cost = statistics.mean(row["pgd10_over_time"] for row in rows["fal", name])
+    axes.set_title(f"{name}: PGD-10 takes {cost:.1f} times as long", size="medium")
+    axes.set(xlim=(edge, best + 1), ylim=(len(METHODS) - 0.5, -0.5))
+    axes.set_yticks(range(len(METHODS)), METHODS.values())
+    axes.grid(axis="y", alpha=0.3)
 
 
 if __name__ == "__main__":
-    for name, draw in (("time", accuracy_against_time), ("bounds", robustness_against_error)):
-        figure = Figure(figsize=(5.2, 3.6), layout="constrained")
-        axes = figure.subplots()
-        draw(axes)
-        axes.legend(fontsize="small")
-        axes.grid(alpha=0.3)
-        figure.savefig(DOCS / f"{name}.png", dpi=110)
+    recorded = common.grouped(common.recorded("suite", KEYS), "method", "task")
+    figure = Figure(figsize=(9.6, 4.2), layout="constrained")
+    for axes, name in zip(figure.subplots(2, 3, sharey=True).flat, TASKS, strict=True):
+        panel(axes, name, recorded)
+    figure.supxlabel("test accuracy under APGD, % (dots: means; ticks: seeds)", size="medium")
+    figure.savefig(PICTURE, dpi=110)

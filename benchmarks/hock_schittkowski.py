@@ -96,7 +96,7 @@ def ipopt(problem: Problem) -> Outcome:
     import cyipopt
 
     options = {"max_iter": 1000, "print_level": 0, "sb": "yes", "constr_viol_tol": 1e-7}
-    options["bound_relax_factor"] = 0.0
+    options |= {"bound_relax_factor": 0.0, "max_cpu_time": 60.0}
     return with_scipy_interface(cyipopt.minimize_ipopt, problem, options=options)
 
 

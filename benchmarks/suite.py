@@ -114,20 +114,23 @@ def measure(name: str, method: str, seed: int, held_out: bool) -> None:
     common.record("held_out" if held_out else "suite", row)
 
 
+def by_seed(rows: list[dict[str, Any]], key: str, digits: int = 1) -> str:
+    ordered = sorted(rows, key=lambda row: row["seed"])
+    return ", ".join(f"{row[key]:.{digits}f}" for row in ordered if key in row)
+
+
 def summarize() -> None:
     """Print a table for each measure, with a column per task."""
     rows = common.grouped(common.recorded("suite", KEYS), "method", "task")
-    ratios = ("epochs", "passes", "step_over_one_pass", "pgd10_over_step", "time_over_one_pass")
+    ratios = ("passes", "step_over_one_pass", "pgd10_over_step", "time_over_one_pass")
     for key in ("apgd", "clean", *ratios):
         common.print_row(key, *TASKS)
-        for method, label in (OURS if key in ratios else OURS | PEERS).items():
-            cells = [[row[key] for row in rows.get((method, name), [])] for name in TASKS]
-            digits = 2 if key in ratios else 1
-            common.print_row(label, *(", ".join(f"{v:.{digits}f}" for v in c) for c in cells))
+        for method, label in (OURS | PEERS if key == "apgd" else OURS).items():
+            cells = (rows.get((method, name), []) for name in TASKS)
+            common.print_row(label, *(by_seed(own, key, 1 + (key in ratios)) for own in cells))
     for label, (_, name, *_) in EXTRAS.items():
         own = rows.get((label, name), [])
-        keys = [key for key in ("clean", "apgd", "pgd10_over_time") if own and key in own[0]]
-        common.print_row(label, *(", ".join(f"{row[key]:.1f}" for row in own) for key in keys))
+        common.print_row(label, *(by_seed(own, key) for key in ("apgd", "pgd10_over_time")))
 
 
 if __name__ == "__main__":

@@ -162,17 +162,16 @@ def test_the_multiplier_follows_held_out_values_and_x_follows_the_training_gradi
 
 
 def test_noisy_held_out_values_keep_a_margin_of_a_fifth_of_their_deviation():
-    optimizer, x = line(base=torch.optim.SGD)
+    optimizer, x = line(base=torch.optim.SGD, lr=0.5)
     optimizer.add_constraint(lambda value: value)
     noise, path = torch.randn(50), []
-    noise = (noise - noise.mean()) / noise.std()
-    for _ in range(40):
-        for shift in noise[torch.randperm(50)]:
-            optimizer.step(
-                lambda: ((x - 3).square().sum(), x - 1), held_out=lambda: (x.sum(), x - 1 + shift)
-            )
-            path.append(x.item())
-    assert torch.tensor(path[1000:]).mean() == pytest.approx(1 - 1 / 5, abs=0.05)
+    noise = 0.5 * (noise - noise.mean()) / noise.std()
+    for shift in torch.cat([noise[torch.randperm(50)] for _ in range(50)]):
+        optimizer.step(
+            lambda: ((x - 1.5).square().sum() / 10, x - 1), held_out=lambda: (x[0], x - 1 + shift)
+        )
+        path.append(x.item())
+    assert torch.tensor(path[-500:]).mean() == pytest.approx(1 - 0.5 / 5, abs=0.035)
 
 
 @pytest.mark.parametrize("attacked", [True, False])
