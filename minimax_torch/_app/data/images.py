@@ -31,11 +31,13 @@ class ImageFiles(Stream):
     """Images that are decoded batch by batch."""
 
     def __init__(self, paths: Sequence[str], shape: Sequence[int]) -> None:
-        self.paths, self.shape = paths, (len(paths), *shape)
+        # One array, since every worker would end up with its own copy of a list's strings.
+        self.paths = np.array([os.fsencode(path) for path in paths])
+        self.shape = (len(paths), *shape)
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         channels, height, width = self.shape[1:]
-        images = np.stack([_pixels(self.paths[row], (width, height)) for row in rows])
+        images = np.stack([_pixels(os.fsdecode(self.paths[row]), (width, height)) for row in rows])
         if channels == 3 or _is_grey(images):
             return images[:, :channels]
         remark("Some images have colour, unlike the sampled ones, and are turned grey.")
