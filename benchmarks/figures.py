@@ -13,33 +13,38 @@ from suite import KEYS, PEERS
 from task import TASKS
 
 PICTURE = Path(__file__).parents[1] / "docs" / "suite.png"
-METHODS = {"fal": "FALOptimizer", **PEERS}
-COLOURS = ["#c2410c", "#1f2937", "#2563eb", "#7c3aed", "#0f766e", "#65a30d"]
-SHOWN = 13  # points below a task's best result; anything lower is written at the panel's edge
+OURS, THEIRS = "#c2410c", "#1f2937"
+LOWEST, HIGHEST = -10, 4  # a peer that is further behind has its figure written at the edge
 
 
 def panel(axes: Axes, name: str, rows: dict[tuple[Any, ...], list[dict]]) -> None:
-    scores = [[row["apgd"] for row in rows.get((method, name), [])] for method in METHODS]
-    best = max(max(own) for own in scores if own)
-    edge = best - SHOWN
-    for height, (own, colour) in enumerate(zip(scores, COLOURS, strict=True)):
-        axes.plot(own, [height] * len(own), "|", color=colour, markersize=9)
-        if own and (mean := statistics.mean(own)) > edge:
-            axes.plot(mean, height, "o", color=colour)
-        elif own:
-            axes.text(edge, height, f" ← {mean:.0f}", color=colour, va="center", size="small")
-    axes.axvline(statistics.mean(scores[0]), color=COLOURS[0], linewidth=0.6, zorder=0)
+    """Draw each peer's lead. Seeds have their own test images, so only like seeds are compared."""
+    ours = {row["seed"]: row["apgd"] for row in rows["fal", name]}
+    for height, method in enumerate(PEERS):
+        leads = [row["apgd"] - ours[row["seed"]] for row in rows[method, name]]
+        axes.plot(leads, [height] * len(leads), "|", color=THEIRS, markersize=9)
+        if (mean := statistics.mean(leads)) > LOWEST:
+            axes.plot(mean, height, "o", color=THEIRS)
+        else:
+            axes.text(LOWEST, height, f" ← {mean:.0f}", color=THEIRS, va="center", size="small")
+    axes.axvline(0, color=OURS)
+    axes.axvspan(0, HIGHEST, color=OURS, alpha=0.07)
     cost = statistics.mean(row["pgd10_over_time"] for row in rows["fal", name])
-    axes.set_title(f"{name}: PGD-10 takes {cost:.1f} times as long", size="medium")
-    axes.set(xlim=(edge, best + 1), ylim=(len(METHODS) - 0.5, -0.5))
-    axes.set_yticks(range(len(METHODS)), METHODS.values())
+    title = f"{name}: {statistics.mean(ours.values()):.1f}%, in 1/{cost:.1f} of PGD-10's time"
+    axes.set_title(title, size="medium", color=OURS)
+    axes.set(xlim=(LOWEST, HIGHEST), ylim=(len(PEERS) - 0.5, -0.5))
+    axes.set_yticks(range(len(PEERS)), PEERS.values())
     axes.grid(axis="y", alpha=0.3)
 
 
 if __name__ == "__main__":
     recorded = common.grouped(common.recorded("suite", KEYS), "method", "task")
     figure = Figure(figsize=(9.6, 4.2), layout="constrained")
-    for axes, name in zip(figure.subplots(2, 3, sharey=True).flat, TASKS, strict=True):
+    for axes, name in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, TASKS, strict=True):
         panel(axes, name, recorded)
-    figure.supxlabel("test accuracy under APGD, % (dots: means; ticks: seeds)", size="medium")
+    figure.supxlabel(
+        "A peer's accuracy under APGD minus FALOptimizer's, in points. In the shaded part it beats "
+        "us. Dots are means, ticks are seeds.",
+        size="medium",
+    )
     figure.savefig(PICTURE, dpi=110)

@@ -17,7 +17,7 @@ from .inner import FLAT, Flat, InnerLoop
 from .middle import Ending, MiddleLoop
 
 # At first, a constraint's penalty adds this many times the objective's own curvature.
-STIFFNESS_X, STIFFNESS_Y = 100.0, 3.0
+STIFFNESS_X, STIFFNESS_Y = 60.0, 3.0
 # Each round cuts the residuals that the multiplier update left by this factor.
 REDUCTION = 0.1
 # Unless a round cuts the violation by this factor, the penalty grows by that one.
