@@ -30,8 +30,8 @@ def panel(axes: Axes, name: str, rows: dict[tuple[Any, ...], list[dict]]) -> Non
     axes.axvline(0, color=OURS)
     axes.axvspan(0, HIGHEST, color=OURS, alpha=0.07)
     cost = statistics.mean(row["pgd10_over_time"] for row in rows["fal", name])
-    title = f"{name}: {statistics.mean(ours.values()):.1f}%, in 1/{cost:.1f} of PGD-10's time"
-    axes.set_title(title, size="medium", color=OURS)
+    title = f"{name}: {statistics.mean(ours.values()):.1f}%, {cost:.1f}x quicker than PGD-10"
+    axes.set_title(title, size=9, color=OURS)
     axes.set(xlim=(LOWEST, HIGHEST), ylim=(len(PEERS) - 0.5, -0.5))
     axes.set_yticks(range(len(PEERS)), PEERS.values())
     axes.grid(axis="y", alpha=0.3)
