@@ -81,6 +81,9 @@ class Trainer:
         network: Any = self.model
         if processes.size > 1:
             network = nn.parallel.DistributedDataParallel(self.model)
+            # Only rank 0's running statistics are ever used. On older torch, a broadcast between
+            # TRADES' two forward passes would break the backward pass.
+            network.broadcast_buffers = False
         network = torch.compile(network) if config.compile else network
         done, total = first_epoch * self.batches, config.epochs * self.batches
         schedule = torch.optim.lr_scheduler.OneCycleLR(

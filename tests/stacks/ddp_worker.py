@@ -108,6 +108,7 @@ for mix in MIXES:
 
 # TRADES calls the model twice before one backward pass.
 rig = Rig(nn.BatchNorm1d(8), wrap=DistributedDataParallel, coupled=False)
+rig.forward.broadcast_buffers = torch.__version__ >= "2.14"
 for _ in range(3):
     rig.optimizer.step(lambda: formulations.trades_loss(rig.forward, rig.attack, inputs, labels))
 assert_ranks_agree(list(rig.model.parameters()))
@@ -154,7 +155,8 @@ def whole(rig):
     return [[p.full_tensor() for p in rig.model.parameters()], rig.optimizer.multipliers]
 
 
-for coupled in (True, False):
+shards_on_a_cpu = hasattr(torch.cpu.Stream, "record_event")  # torch 2.6 does not
+for coupled in (True, False) if shards_on_a_cpu else ():
     alone, sharded, resumed = (bounded(coupled=coupled, wrap=w) for w in (None, shard, shard))
     for step in range(14):
         alone.train(1, step), sharded.optimizer.step(own_step(sharded, step))
