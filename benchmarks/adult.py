@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import os
 import statistics
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -158,14 +157,10 @@ def measure(name: str, method: str, seed: int) -> None:
 def step_cost(name: str) -> None:
     """Time our step and a hand-written one, in turns of 50."""
     bound, size = BOUNDS[name]
-    steps = {"ours": ours(Network(), bound)[1], "by_hand": by_hand(Network(), bound)[1]}
-    rows, seconds = batches(torch.arange(len(load()["train"][1])), size), {key: [] for key in steps}
-    for _ in range(20):
-        for key, step in steps.items():
-            start = time.process_time()
-            for _ in range(50):
-                step(next(rows))
-            seconds[key].append(time.process_time() - start)
+    own, theirs = ours(Network(), bound)[1], by_hand(Network(), bound)[1]
+    rows = batches(torch.arange(len(load()["train"][1])), size)
+    steps = {"ours": lambda: own(next(rows)), "by_hand": lambda: theirs(next(rows))}
+    seconds = common.timed_in_turns(steps, turns=20, calls=50)
     ratio = statistics.median(a / b for a, b in zip(*seconds.values(), strict=True))
     common.record("costs", {"part": f"adult, {name}", "seed": 0, "over_by_hand": ratio})
 
@@ -173,7 +168,7 @@ def step_cost(name: str) -> None:
 def summarize() -> None:
     rows = common.recorded("adult", ["bound", "method", "seed"])
     for key, own in common.grouped(rows, "bound", "method").items():
-        over = (", ".join(f"{row[f'over_{s}']:.1f}" for row in own) for s in ("train", "test"))
+        over = (common.by_seed(own, f"over_{split}") for split in ("train", "test"))
         common.print_row(*key, *over, f"{statistics.mean(r['accuracy_train'] for r in own):.2f}")
 
 

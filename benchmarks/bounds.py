@@ -114,4 +114,4 @@ if __name__ == "__main__":
     rows = common.recorded("bounds", ["bound", "method", "seed"])
     for key, own in common.grouped(rows, "bound", "method").items():
         columns = ("over", "clean", "apgd", "worst_class")
-        common.print_row(*key, *(", ".join(f"{row[c]:.1f}" for row in own) for c in columns))
+        common.print_row(*key, *(common.by_seed(own, c) for c in columns))

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 import json
 import statistics
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,26 @@ def spread(values: Iterable[float], digits: int = 1) -> str:
     values = list(values)
     mean = f"{statistics.mean(values):.{digits}f}"
     return f"{mean} ({min(values):.{digits}f} to {max(values):.{digits}f})" if values[1:] else mean
+
+
+def by_seed(rows: list[dict[str, Any]], key: str, digits: int = 1) -> str:
+    """Write the figure of each row that has it, in the order of their seeds."""
+    ordered = sorted(rows, key=lambda row: row["seed"])
+    return ", ".join(f"{row[key]:.{digits}f}" for row in ordered if key in row)
+
+
+def timed_in_turns(
+    steps: dict[str, Callable[[], object]], turns: int, calls: int
+) -> dict[str, list[float]]:
+    """Return the processor seconds of each step's turns, which have this many calls each."""
+    seconds: dict[str, list[float]] = {name: [] for name in steps}
+    for _ in range(turns):
+        for name, step in steps.items():
+            start = time.process_time()
+            for _ in range(calls):
+                step()
+            seconds[name].append(time.process_time() - start)
+    return seconds
 
 
 def print_row(*cells: object) -> None:

@@ -86,16 +86,12 @@ def matrix_game(rng: np.random.Generator, entropy: float) -> Built:
     """A 30 by 40 zero-sum game; with entropies, its quantal response equilibrium."""
     payoffs, x, y = rng.normal(size=(30, 40)), filled(1 / 30, 30), filled(1 / 40, 40)
     z, table = cp.Variable(30, nonneg=True), torch.tensor(payoffs)
+    optimizer = game(x, prox.Simplex(), y, prox.Simplex())
     if not entropy:
-        return (
-            game(x, prox.Simplex(), y, prox.Simplex()),
-            lambda: x @ table @ y,
-            least(cp.max(z @ payoffs), cp.sum(z) == 1),
-        )
+        return optimizer, lambda: x @ table @ y, least(cp.max(z @ payoffs), cp.sum(z) == 1)
     value = least(
         entropy * (cp.log_sum_exp(z @ payoffs / entropy) - cp.sum(cp.entr(z))), cp.sum(z) == 1
     )
-    optimizer = game(x, prox.Simplex(), y, prox.Simplex())
     return optimizer, lambda: x @ table @ y + entropy * (x @ x.log() - y @ y.log()), value
 
 
@@ -138,11 +134,11 @@ PROBLEMS: dict[str, Callable[[np.random.Generator], Built]] = {
 }
 
 
-def measure(name: str, seed: int, budget: int = BUDGET) -> dict[str, Any]:
+def measure(name: str, seed: int) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         optimizer, closure, value = PROBLEMS[name](np.random.default_rng(seed))
-        result = optimizer.solve(closure, max_evaluations=budget)
+        result = optimizer.solve(closure, max_evaluations=BUDGET)
     row = {"problem": name, "seed": seed, "status": str(result.status), "calls": result.evaluations}
     return row | {
         "error": abs(result.value - value) / max(1, abs(value)),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import statistics
-import time
 
 import common
 import torch
@@ -31,13 +30,7 @@ def stepper(name: str, chosen: list[str]) -> functools.partial:
 
 def measure(name: str) -> None:
     steps = {last: stepper(name, SETTINGS[: n + 1]) for n, last in enumerate(SETTINGS)}
-    seconds: dict[str, list[float]] = {setting: [] for setting in steps}
-    for _ in range(15):
-        for setting, step in steps.items():
-            start = time.process_time()
-            for _ in range(4):
-                step()
-            seconds[setting].append(time.process_time() - start)
+    seconds = common.timed_in_turns(steps, turns=15, calls=4)
     medians = {setting: statistics.median(own) for setting, own in seconds.items()}
     common.record("settings", {"task": name} | {s: medians[s] / medians["plain"] for s in steps})
 

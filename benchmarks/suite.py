@@ -29,7 +29,6 @@ PEERS = {
     "warm_half": "warm, half step",
     "warm_full": "warm, full step",
 }
-ONE_PASS = list(PEERS)[1:]
 OURS = {"fal": "FALOptimizer", "fal_cold": "FALOptimizer, no index"}
 ALLOWANCE = 1.1  # for our dearer steps; the table shows how the times really compare
 # Further runs, each a method on a changed task, with the arguments that it is built with.
@@ -114,11 +113,6 @@ def measure(name: str, method: str, seed: int, held_out: bool) -> None:
     common.record("held_out" if held_out else "suite", row)
 
 
-def by_seed(rows: list[dict[str, Any]], key: str, digits: int = 1) -> str:
-    ordered = sorted(rows, key=lambda row: row["seed"])
-    return ", ".join(f"{row[key]:.{digits}f}" for row in ordered if key in row)
-
-
 def summarize() -> None:
     """Print a table for each measure, with a column per task."""
     rows = common.grouped(common.recorded("suite", KEYS), "method", "task")
@@ -127,10 +121,11 @@ def summarize() -> None:
         common.print_row(key, *TASKS)
         for method, label in (OURS | PEERS if key == "apgd" else OURS).items():
             cells = (rows.get((method, name), []) for name in TASKS)
-            common.print_row(label, *(by_seed(own, key, 1 + (key in ratios)) for own in cells))
+            digits = 2 if key in ratios else 1
+            common.print_row(label, *(common.by_seed(own, key, digits) for own in cells))
     for label, (_, name, *_) in EXTRAS.items():
         own = rows.get((label, name), [])
-        common.print_row(label, *(by_seed(own, key) for key in ("apgd", "pgd10_over_time")))
+        common.print_row(label, *(common.by_seed(own, key) for key in ("apgd", "pgd10_over_time")))
 
 
 if __name__ == "__main__":

@@ -29,8 +29,15 @@ def half_precision() -> torch.autocast:
     return torch.autocast("cpu", torch.bfloat16)
 
 
-def augmentation(task: Task, inputs: Tensor) -> Callable[[Tensor], Tensor]:
-    return augment.draw(inputs, 2 * task.augmented, task.augmented)
+def augmented(
+    task: Task, inputs: Tensor, stores: bool
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Return the batch to attack and what follows the attack.
+
+    A method that `stores` perturbations augments after its attack, and the others before it.
+    """
+    move = augment.draw(inputs, 2 * task.augmented, task.augmented)
+    return (inputs, move) if stores else (move(inputs), lambda batch: batch)
 
 
 def by_hand(
@@ -41,12 +48,11 @@ def by_hand(
     base: Base = torch.optim.Adam,
     objective: peers.Objective = peers.cross_entropy,
 ) -> Trainer:
-    """Train against a peer. One that `stores` perturbations augments after its attack."""
+    """Train against a peer."""
     optimizer, steps = base(model.parameters(), lr=task.lr), itertools.count(1)
 
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
-        move = augmentation(task, inputs)
-        inputs, move = (inputs, move) if stores else (move(inputs), lambda batch: batch)
+        inputs, move = augmented(task, inputs, stores)
 
         optimizer.zero_grad()
         with half_precision():
@@ -74,8 +80,7 @@ def ours(
     optimizer = FALOptimizer(model.parameters(), adversary, lr=task.lr, **settings)
 
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
-        move = augmentation(task, inputs)
-        inputs, move = (inputs, move) if stores else (move(inputs), lambda batch: batch)
+        inputs, move = augmented(task, inputs, stores)
         known = index if stores else None
         with half_precision():
             if loss is not None:
