@@ -100,9 +100,10 @@ def with_cooper(model: nn.Module, bound: Any, rate: float) -> tuple[Any, Step]:
         def __init__(self) -> None:
             super().__init__()
             self.bound = cooper.Constraint(
-                cooper.ConstraintType.INEQUALITY, cooper.formulations.Lagrangian,
+                cooper.ConstraintType.INEQUALITY,
+                cooper.formulations.Lagrangian,
                 cooper.multipliers.DenseMultiplier(num_constraints=entries),
-            )  # fmt: skip
+            )
 
         def compute_cmp_state(self, rows: Tensor) -> cooper.CMPState:
             loss, outputs = closure(model, rows)

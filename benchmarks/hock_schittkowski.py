@@ -139,12 +139,13 @@ def summarize() -> None:
             <= OPTIMAL * max(1, abs(best[row["problem"]]))
         ]
         common.print_row(
-            solver, f"{len(own) - len(missed)} of {len(own)}",
+            solver,
+            f"{len(own) - len(missed)} of {len(own)}",
             statistics.median(row["evaluations"] for row in own),
             sum(row["status"] == "converged" for row in own),
             ", ".join(row["problem"] for row in own if row["status"] == "infeasible"),
             ", ".join(missed),
-        )  # fmt: skip
+        )
 
 
 if __name__ == "__main__":

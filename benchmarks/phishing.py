@@ -21,18 +21,29 @@ from minimax_torch import FALOptimizer, Perturbation, evaluate, formulations
 EPS, EPOCHS, PEAK_LR, ATTACKED = 0.5, 10, 5e-3, 1000
 # The first of each pair is at most the second.
 ORDERED = [
-    ("length_hostname", "length_url"), ("longest_words_raw", "length_url"),
-    ("longest_word_host", "length_hostname"), ("longest_word_path", "length_url"),
-    ("nb_dots", "length_url"), ("nb_hyphens", "length_url"),
-    ("shortest_words_raw", "avg_words_raw"), ("avg_words_raw", "longest_words_raw"),
-    ("shortest_word_host", "avg_word_host"), ("avg_word_host", "longest_word_host"),
-    ("shortest_word_path", "avg_word_path"), ("avg_word_path", "longest_word_path"),
-]  # fmt: skip
+    ("length_hostname", "length_url"),
+    ("longest_words_raw", "length_url"),
+    ("longest_word_host", "length_hostname"),
+    ("longest_word_path", "length_url"),
+    ("nb_dots", "length_url"),
+    ("nb_hyphens", "length_url"),
+    ("shortest_words_raw", "avg_words_raw"),
+    ("avg_words_raw", "longest_words_raw"),
+    ("shortest_word_host", "avg_word_host"),
+    ("avg_word_host", "longest_word_host"),
+    ("shortest_word_path", "avg_word_path"),
+    ("avg_word_path", "longest_word_path"),
+]
 # What outside services say of a site is not the attacker's to change.
 FIXED = [
-    "whois_registered_domain", "domain_registration_length", "domain_age", "web_traffic",
-    "dns_record", "google_index", "page_rank",
-]  # fmt: skip
+    "whois_registered_domain",
+    "domain_registration_length",
+    "domain_age",
+    "web_traffic",
+    "dns_record",
+    "google_index",
+    "page_rank",
+]
 
 
 class Pages:
@@ -79,10 +90,14 @@ def measure(pages: Pages, seed: int) -> None:
             run.advance(turn / 20)
     for method, (model, run, points) in runs.items():
         result = evaluate(
-            model, tuple(tensor[:ATTACKED] for tensor in pages.test),
+            model,
+            tuple(tensor[:ATTACKED] for tensor in pages.test),
             Perturbation("l2", EPS, bounds=(0, 1)),
-            steps=20, restarts=1, mask=pages.movable, constraint=lambda _, z: pages.rules(z),
-        )  # fmt: skip
+            steps=20,
+            restarts=1,
+            mask=pages.movable,
+            constraint=lambda _, z: pages.rules(z),
+        )
         row = {"method": method, "seed": seed, "passes": statistics.mean(run.passes)}
         row["time"] = run.seconds / runs["ignores the rules"][1].seconds
         row["obeying"] = common.percent(pages.rules(torch.cat(points)).amax(1) <= 1e-5)

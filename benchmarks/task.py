@@ -47,9 +47,15 @@ def cifar10(split: str) -> Examples:
 def convolutional(activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Module:
     """Return the reference network."""
     return nn.Sequential(
-        nn.Conv2d(1, 16, 4, 2, 1), activation(), nn.Conv2d(16, 32, 4, 2, 1), activation(),
-        nn.Flatten(), nn.Linear(1568, 100), activation(), nn.Linear(100, 10),
-    )  # fmt: skip
+        nn.Conv2d(1, 16, 4, 2, 1),
+        activation(),
+        nn.Conv2d(16, 32, 4, 2, 1),
+        activation(),
+        nn.Flatten(),
+        nn.Linear(1568, 100),
+        activation(),
+        nn.Linear(100, 10),
+    )
 
 
 def with_batch_norm() -> nn.Module:

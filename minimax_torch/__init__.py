@@ -4,10 +4,10 @@ from . import formulations, prox
 from ._adversary.indexed import Indexed
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
-from ._app.checkpoints import load_model
-from ._evaluation.convergence import plot_convergence
-from ._evaluation.monitor import TensorBoardMonitor
+from ._app.runs.checkpoints import load_model
 from ._evaluation.robustness import Evaluation, evaluate
+from ._monitoring.convergence import plot_convergence
+from ._monitoring.monitor import TensorBoardMonitor
 from ._muon import Muon
 from ._optimizer.optimizer import FALOptimizer
 from ._solving.paper.constants import Constants

@@ -12,7 +12,7 @@ from torch.optim.adam import adam
 from torch.optim.optimizer import ParamsT
 
 from . import _checks
-from ._tensors import widened
+from ._tensors import upcast
 
 # Five rounds of this odd polynomial take singular values near 1 (Jordan et al., 2024).
 COEFFICIENTS, ROUNDS = (3.4445, -4.7750, 2.0315), 5
@@ -90,7 +90,7 @@ class Muon(torch.optim.Optimizer):
         if not state:
             state["exp_avg"] = torch.zeros_like(weight)
         ahead = weight.grad.lerp(state["exp_avg"].lerp_(weight.grad, 1 - beta), beta)
-        matrix = widened(ahead).reshape(len(weight), -1)
+        matrix = upcast(ahead).reshape(len(weight), -1)
         size = group["lr"] * ADAM_SIZE * math.sqrt(max(matrix.shape))
         if group["weight_decay"]:
             weight.mul_(1 - group["lr"] * group["weight_decay"])
@@ -107,10 +107,20 @@ class Muon(torch.optim.Optimizer):
         if group["weight_decay"] and weights:
             torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])
         adam(
-            weights, [weight.grad for weight in weights], first, second, [], steps,
-            amsgrad=False, beta1=group["betas"][0], beta2=group["betas"][1], lr=group["lr"],
-            weight_decay=0.0, eps=group["eps"], maximize=False,
-        )  # fmt: skip
+            weights,
+            [weight.grad for weight in weights],
+            first,
+            second,
+            [],
+            steps,
+            amsgrad=False,
+            beta1=group["betas"][0],
+            beta2=group["betas"][1],
+            lr=group["lr"],
+            weight_decay=0.0,
+            eps=group["eps"],
+            maximize=False,
+        )
 
 
 def orthogonalized(matrix: Tensor) -> Tensor:

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 
-def widened(tensor: Tensor) -> Tensor:
+def upcast(tensor: Tensor) -> Tensor:
     """Return the tensor in float32 or better; bookkeeping in half precision loses too much."""
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 
 
 def norm(tensors: Sequence[Tensor]) -> Tensor:
     """Return the Euclidean norm of all the tensors taken as one vector."""
-    dense = [widened(t.coalesce().values() if t.is_sparse else t) for t in tensors]
+    dense = [upcast(t.coalesce().values() if t.is_sparse else t) for t in tensors]
     shards: list[Any] = [tensor for tensor in dense if is_sharded(tensor)]
     if shards:
         whole: Any = torch.nn.utils.get_total_norm(shards)
@@ -28,9 +28,7 @@ def norm(tensors: Sequence[Tensor]) -> Tensor:
 
 def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
     """Return the inner product of two lists taken as two vectors."""
-    return torch.stack(
-        [widened(part).sum() for part in torch._foreach_mul([*left], [*right])]
-    ).sum()
+    return torch.stack([upcast(part).sum() for part in torch._foreach_mul([*left], [*right])]).sum()
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:

@@ -90,9 +90,12 @@ class AdversarialTrainer(Trainer):
                 "AdversarialTrainer builds its own FALOptimizer. Pass a plain optimizer."
             )
         self.optimizer = self._fal = _StepsEarly(
-            base.param_groups, self.attack, base=lambda *_, **__: base,
-            inner_steps=self._inner_steps, max_grad_norm=self.args.max_grad_norm or None,
-        )  # fmt: skip
+            base.param_groups,
+            self.attack,
+            base=lambda *_, **__: base,
+            inner_steps=self._inner_steps,
+            max_grad_norm=self.args.max_grad_norm or None,
+        )
         registrars = self._fal.add_constraint, self._fal.add_adversary_constraint
         for register, own in zip(registrars, self._constraints, strict=True):
             for name, fn in own.items():
@@ -180,9 +183,14 @@ class AdversarialTrainer(Trainer):
         data = {f"own_{key}": value for key, value in batch.items()}
         data |= {"x": seen[0], "labels": batch["labels"]}
         run = functools.partial(
-            evaluate, _Replacing(self.model), [data], self.attack, mask=seen[1],
-            steps=self._evaluation_steps, restarts=1,
-        )  # fmt: skip
+            evaluate,
+            _Replacing(self.model),
+            [data],
+            self.attack,
+            mask=seen[1],
+            steps=self._evaluation_steps,
+            restarts=1,
+        )
         if classifies:
             return "robust_accuracy", run().robust.float()
         return "robust_loss", -run(loss=lambda out, labels: out["loss"].expand(len(labels))).robust

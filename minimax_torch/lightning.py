@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from lightning import LightningModule
 
-from ._optimizer.optimizer import FALOptimizer, internals
+from ._optimizer.optimizer import FALOptimizer
 
 __all__ = ["AdversarialModule"]
 
@@ -61,9 +61,9 @@ class AdversarialModule(LightningModule):
         if not isinstance(optimizer, FALOptimizer) or trainer.gradient_clip_algorithm == "value":
             raise TypeError("AdversarialModule needs a FALOptimizer, which clips by norm only.")
         optimizer_closure()
-        stepper = internals(optimizer)[0]
-        stepper.scaler = getattr(trainer.precision_plugin, "scaler", None) or stepper.scaler
-        stepper.max_grad_norm = trainer.gradient_clip_val or stepper.max_grad_norm
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        optimizer.grad_scaler = scaler or optimizer.grad_scaler
+        optimizer.max_grad_norm = trainer.gradient_clip_val or optimizer.max_grad_norm
         batches, self._waiting, self._in_step = self._waiting, [], True
         try:  # through the strategy, which adds autocast and DDP
             optimizer.step([functools.partial(trainer.strategy.training_step, *b) for b in batches])

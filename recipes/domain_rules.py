@@ -43,9 +43,14 @@ for attacked in (False, True):
             optimizer.step(lambda: robust_loss(model, used, *batch, mask=movable))
 
     result = evaluate(
-        model, (inputs[test], labels[test]), attack, mask=movable, steps=15,
-        constraint=lambda _, moved: in_order(moved), equality=lambda _, moved: adds_up(moved),
-    )  # fmt: skip
+        model,
+        (inputs[test], labels[test]),
+        attack,
+        mask=movable,
+        steps=15,
+        constraint=lambda _, moved: in_order(moved),
+        equality=lambda _, moved: adds_up(moved),
+    )
     scores[attacked] = result.robust_accuracy
     print(f"attacked={attacked}: clean {result.clean_accuracy:.1%}, robust {scores[attacked]:.1%}")
 

@@ -21,22 +21,34 @@ rows = [
     for text, mask, label in zip(texts, masks, labels, strict=True)
 ]
 config = BertConfig(
-    vocab_size=21, hidden_size=16, num_hidden_layers=1, num_attention_heads=2, intermediate_size=32,
+    vocab_size=21,
+    hidden_size=16,
+    num_hidden_layers=1,
+    num_attention_heads=2,
+    intermediate_size=32,
     initializer_range=0.1,
-)  # fmt: skip
+)
 arguments = TrainingArguments(
-    "runs/recipes/huggingface", num_train_epochs=6, learning_rate=1e-2, report_to=[],
-    per_device_train_batch_size=40, per_device_eval_batch_size=200, save_strategy="no",
+    "runs/recipes/huggingface",
+    num_train_epochs=6,
+    learning_rate=1e-2,
+    report_to=[],
+    per_device_train_batch_size=40,
+    per_device_eval_batch_size=200,
+    save_strategy="no",
     disable_tqdm=True,
-)  # fmt: skip
+)
 
 scores = {}
 for eps in (0.0, EPS):
     attack = Perturbation("l2", eps)
     trainer = AdversarialTrainer(
-        model=BertForSequenceClassification(config), args=arguments, train_dataset=rows[:1000],
-        eval_dataset=rows[1000:], attack=attack,
-    )  # fmt: skip
+        model=BertForSequenceClassification(config),
+        args=arguments,
+        train_dataset=rows[:1000],
+        eval_dataset=rows[1000:],
+        attack=attack,
+    )
     trainer.train()
     attack.eps = EPS
     metrics = trainer.evaluate()

@@ -54,9 +54,11 @@ if __name__ == "__main__":
     for epochs in (10, 20):  # the second fit goes on from the first one's checkpoint
         module = RobustClassifier()
         trainer = lightning.Trainer(
-            max_epochs=epochs, default_root_dir="runs/recipes", enable_progress_bar=False,
+            max_epochs=epochs,
+            default_root_dir="runs/recipes",
+            enable_progress_bar=False,
             log_every_n_steps=10,
-        )  # fmt: skip
+        )
         trainer.fit(module, loader, ckpt_path=checkpoint)
         checkpoint = trainer.checkpoint_callbacks[0].best_model_path
 

@@ -51,9 +51,13 @@ COUPLED = Known(
     f=lambda x, y: ((x - 2) ** 2 + x * y - (y - 2) ** 2 / 2).sum(),
     c=lambda x: x - 0.5,
     d=lambda x, y: x + y - 1,
-    x0=(0.0,), y0=(0.0,), x=(0.5,), y=(0.5,), value=1.375,
+    x0=(0.0,),
+    y0=(0.0,),
+    x=(0.5,),
+    y=(0.5,),
+    value=1.375,
     multipliers={"c": (4.5,), "d": (2.0,)},
-)  # fmt: skip
+)
 
 # The adversary's disc has radius 1 + x^2 / 2, so the max-function is (x - 3)^2 + 5 (1 + x^2 / 2)
 # - (1 + x^2 / 2)^2 / 20, whose derivative 2 (x - 3) + 5 x - x (1 + x^2 / 2) / 10 vanishes at X.
@@ -62,10 +66,13 @@ RADIUS = 1 + X**2 / 2
 NONLINEAR_COUPLED = Known(
     f=lambda x, y: (x[0] - 3) ** 2 + 3 * y[0] + 4 * y[1] - y.square().sum() / 20,
     d=lambda x, y: y.square().sum() - (1 + x[0] ** 2 / 2) ** 2,
-    x0=(2.0,), y0=(0.0, 0.0), x=(X,), y=(0.6 * RADIUS, 0.8 * RADIUS),
+    x0=(2.0,),
+    y0=(0.0, 0.0),
+    x=(X,),
+    y=(0.6 * RADIUS, 0.8 * RADIUS),
     value=(X - 3) ** 2 + 5 * RADIUS - RADIUS**2 / 20,
     multipliers={"d": (5 - RADIUS / 10) / (2 * RADIUS)},
-)  # fmt: skip
+)
 
 # Numbered problems and their optima are from Hock and Schittkowski, "Test Examples for Nonlinear
 # Programming Codes" (1981).
@@ -74,42 +81,82 @@ KNOWN = {
     "nonlinear_coupled": NONLINEAR_COUPLED,
     "saddle": Known(
         f=lambda x, y: (x**2 / 2 + x * y - y**2 / 2 - 2 * x).sum(),
-        x0=(5.0,), y0=(-3.0,), x=(1.0,), y=(1.0,), value=-1.0,
+        x0=(5.0,),
+        y0=(-3.0,),
+        x=(1.0,),
+        y=(1.0,),
+        value=-1.0,
     ),
     "rosenbrock": Known(
         f=lambda x, y: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
-        x0=(-1.2, 1.0), x=(1.0, 1.0), value=0.0,
+        x0=(-1.2, 1.0),
+        x=(1.0, 1.0),
+        value=0.0,
     ),
     "outside_a_disc": Known(
-        f=lambda x, y: (x[0] - 0.3) ** 2 + (x[1] - 0.4) ** 2, c=lambda x: 1 - x.square().sum(),
-        x0=(0.1, 0.0), x=(0.6, 0.8), value=0.25, multipliers={"c": 0.5},
+        f=lambda x, y: (x[0] - 0.3) ** 2 + (x[1] - 0.4) ** 2,
+        c=lambda x: 1 - x.square().sum(),
+        x0=(0.1, 0.0),
+        x=(0.6, 0.8),
+        value=0.25,
+        multipliers={"c": 0.5},
     ),
     "concave_cubic": Known(
-        f=lambda x, y: -(x**3).sum(), c=lambda x: x - 1,
-        x0=(0.5,), x=(1.0,), value=-1.0, multipliers={"c": (3.0,)},
+        f=lambda x, y: -(x**3).sum(),
+        c=lambda x: x - 1,
+        x0=(0.5,),
+        x=(1.0,),
+        value=-1.0,
+        multipliers={"c": (3.0,)},
     ),
     "linear_on_a_disc": Known(
-        f=lambda x, y: 3 * x[0] + 4 * x[1], c=lambda x: x.square().sum() - 1,
-        x0=(0.0, 0.0), x=(-0.6, -0.8), value=-5.0, multipliers={"c": 2.5},
+        f=lambda x, y: 3 * x[0] + 4 * x[1],
+        c=lambda x: x.square().sum() - 1,
+        x0=(0.0, 0.0),
+        x=(-0.6, -0.8),
+        value=-5.0,
+        multipliers={"c": 2.5},
     ),
     "hs6": Known(
-        f=lambda x, y: (1 - x[0]) ** 2, e=lambda x: 10 * (x[1] - x[0] ** 2),
-        x0=(-1.2, 1.0), x=(1.0, 1.0), value=0.0,
+        f=lambda x, y: (1 - x[0]) ** 2,
+        e=lambda x: 10 * (x[1] - x[0] ** 2),
+        x0=(-1.2, 1.0),
+        x=(1.0, 1.0),
+        value=0.0,
     ),
     "hs21": Known(
-        f=lambda x, y: 0.01 * x[0] ** 2 + x[1] ** 2 - 100, c=lambda x: 10 - 10 * x[0] + x[1],
-        p=prox.Box(vector(2, -50), vector(50, 50)), x0=(-1.0, -1.0), x=(2.0, 0.0), value=-99.96,
+        f=lambda x, y: 0.01 * x[0] ** 2 + x[1] ** 2 - 100,
+        c=lambda x: 10 - 10 * x[0] + x[1],
+        p=prox.Box(vector(2, -50), vector(50, 50)),
+        x0=(-1.0, -1.0),
+        x=(2.0, 0.0),
+        value=-99.96,
     ),
     "hs35": Known(
-        f=lambda x, y: 9 - 8 * x[0] - 6 * x[1] - 4 * x[2] + 2 * x[0] ** 2 + 2 * x[1] ** 2
-        + x[2] ** 2 + 2 * x[0] * x[1] + 2 * x[0] * x[2],
-        c=lambda x: x[0] + x[1] + 2 * x[2] - 3, p=prox.Box(0, float("inf")),
-        x0=(0.5, 0.5, 0.5), x=(4 / 3, 7 / 9, 4 / 9), value=1 / 9, multipliers={"c": 2 / 9},
+        f=lambda x, y: (
+            9
+            - 8 * x[0]
+            - 6 * x[1]
+            - 4 * x[2]
+            + 2 * x[0] ** 2
+            + 2 * x[1] ** 2
+            + x[2] ** 2
+            + 2 * x[0] * x[1]
+            + 2 * x[0] * x[2]
+        ),
+        c=lambda x: x[0] + x[1] + 2 * x[2] - 3,
+        p=prox.Box(0, float("inf")),
+        x0=(0.5, 0.5, 0.5),
+        x=(4 / 3, 7 / 9, 4 / 9),
+        value=1 / 9,
+        multipliers={"c": 2 / 9},
     ),
     "hs39": Known(
         f=lambda x, y: -x[0],
         e=lambda x: stack(x[1] - x[0] ** 3 - x[2] ** 2, x[0] ** 2 - x[1] - x[3] ** 2),
-        x0=(2.0, 2.0, 2.0, 2.0), x=(1.0, 1.0, 0.0, 0.0), value=-1.0,
+        x0=(2.0, 2.0, 2.0, 2.0),
+        x=(1.0, 1.0, 0.0, 0.0),
+        value=-1.0,
     ),
     "hs43": Known(
         f=lambda x, y: x.square().sum() + x[2] ** 2 - 5 * x[0] - 5 * x[1] - 21 * x[2] + 7 * x[3],
@@ -118,16 +165,33 @@ KNOWN = {
             x.square().sum() + x[1] ** 2 + x[3] ** 2 - x[0] - x[3] - 10,
             2 * x[0] ** 2 + x[1] ** 2 + x[2] ** 2 + 2 * x[0] - x[1] - x[3] - 5,
         ),
-        x0=(0.0,) * 4, x=(0.0, 1.0, 2.0, -1.0), value=-44.0, multipliers={"c": (1.0, 0.0, 2.0)},
+        x0=(0.0,) * 4,
+        x=(0.0, 1.0, 2.0, -1.0),
+        value=-44.0,
+        multipliers={"c": (1.0, 0.0, 2.0)},
     ),
     "hs71": Known(
         f=lambda x, y: x[0] * x[3] * x[:3].sum() + x[2],
-        c=lambda x: 25 - x.prod(), e=lambda x: x.square().sum() - 40, p=prox.Box(1, 5),
-        x0=(1.0, 5.0, 5.0, 1.0), x=(1.0, 4.7429996, 3.8211500, 1.3794083), value=17.0140173,
+        c=lambda x: 25 - x.prod(),
+        e=lambda x: x.square().sum() - 40,
+        p=prox.Box(1, 5),
+        x0=(1.0, 5.0, 5.0, 1.0),
+        x=(1.0, 4.7429996, 3.8211500, 1.3794083),
+        value=17.0140173,
     ),
     "hs100": Known(
-        f=lambda x, y: (x[0] - 10) ** 2 + 5 * (x[1] - 12) ** 2 + x[2] ** 4 + 3 * (x[3] - 11) ** 2
-        + 10 * x[4] ** 6 + 7 * x[5] ** 2 + x[6] ** 4 - 4 * x[5] * x[6] - 10 * x[5] - 8 * x[6],
+        f=lambda x, y: (
+            (x[0] - 10) ** 2
+            + 5 * (x[1] - 12) ** 2
+            + x[2] ** 4
+            + 3 * (x[3] - 11) ** 2
+            + 10 * x[4] ** 6
+            + 7 * x[5] ** 2
+            + x[6] ** 4
+            - 4 * x[5] * x[6]
+            - 10 * x[5]
+            - 8 * x[6]
+        ),
         c=lambda x: stack(
             2 * x[0] ** 2 + 3 * x[1] ** 4 + x[2] + 4 * x[3] ** 2 + 5 * x[4] - 127,
             7 * x[0] + 3 * x[1] + 10 * x[2] ** 2 + x[3] - x[4] - 282,
@@ -138,7 +202,7 @@ KNOWN = {
         x=(2.330499, 1.951372, -0.4775414, 4.365726, -0.6244870, 1.038131, 1.594227),
         value=680.6300573,
     ),
-}  # fmt: skip
+}
 
 
 def matrix_game(rows, columns, seed):

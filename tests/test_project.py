@@ -5,28 +5,27 @@ import doctest
 import importlib
 import inspect
 import re
-import runpy
 import shutil
 import sys
 import zipfile
 from pathlib import Path
 
 import pytest
-import torch
 from rigs import ROOT, python
 
 import minimax_torch
-from minimax_torch._app import config
-from minimax_torch._app.schema import Config
+from minimax_torch._app.config import loading
+from minimax_torch._app.config.schema import Config
 
 LAYERS = [
     {"_app"},
-    {"_evaluation", "formulations", "huggingface", "lightning"},
+    {"formulations", "huggingface", "_huggingface", "lightning"},
+    {"_evaluation", "_monitoring"},
     {"_optimizer"},
     {"_training", "_solving"},
-    {"_game"},
+    {"_problem"},
     {"_adversary"},
-    {"prox", "_muon", "_tensors", "_checks", "__version__"},
+    {"prox", "_muon", "_tensors", "_checks", "_torch_internals", "__version__"},
 ]
 SOURCES = [
     path for path in (ROOT / "minimax_torch").rglob("*.py") if not path.name.startswith("__")
@@ -65,7 +64,7 @@ def test_a_wheel_holds_every_module_and_config():
     python("-c", "import os, setuptools.build_meta as b; os.chdir('source'); b.build_wheel('..')")
     names = set(zipfile.ZipFile(next(Path().glob("*.whl"))).namelist())
     assert {path.relative_to(ROOT).as_posix() for path in SOURCES} <= names
-    assert {f"minimax_torch/_configs/{name}.yaml" for name in config.shipped()} <= names
+    assert {f"minimax_torch/_configs/{name}.yaml" for name in loading.shipped()} <= names
 
 
 @pytest.mark.parametrize(
@@ -102,45 +101,10 @@ def test_docs_cover_every_public_name_and_config_key():
     api, keys = ((ROOT / "docs" / page).read_text() for page in ("api.md", "configs.md"))
     for module in PUBLIC:
         assert [name for name in module.__all__ if name not in api] == []
-    assert [key for key in config.flat(Config()) if f"`{key}`" not in keys] == []
+    assert [key for key in loading.flat(Config()) if f"`{key}`" not in keys] == []
 
 
-RECIPES = {
-    "robust_classification": lambda v: (
-        v["result"].clean_accuracy >= 0.96 and v["result"].robust_accuracy >= 0.78
-    ),
-    "trades": lambda v: v["result"].clean_accuracy >= 0.95 and v["result"].robust_accuracy >= 0.78,
-    "mart": lambda v: v["result"].clean_accuracy >= 0.95 and v["result"].robust_accuracy >= 0.78,
-    "accuracy_floor": lambda v: abs(v["error"] - v["BOUND"]) < 0.01,
-    "no_class_left_behind": lambda v: (
-        v["optimizer"].metrics["violation/class_loss"] < 0.1 * v["BOUND"]
-    ),
-    "fair_and_robust": lambda v: (
-        v["gaps"][False] > 0.12
-        and v["gaps"][True] < v["GAP"] + 0.02
-        and v["result"].robust_accuracy > 0.65
-    ),
-    "domain_rules": lambda v: v["obeyed"] >= 0.99 and v["scores"][True] > v["scores"][False] + 0.03,
-    "with_huggingface": lambda v: (
-        v["scores"][v["EPS"]] > v["scores"][0.0] + 0.05 and v["metrics"]["eval_loss"] < 0.4
-    ),
-    "wasserstein": lambda v: abs(v["spent"] / v["BUDGET"] - 1) < 0.05,
-    "perceptual": lambda v: v["within"] >= 0.95,
-    "class_weights": lambda v: (
-        v["result"].converged and torch.isclose(v["weights"].sum(), torch.tensor(1.0).double())
-    ),
-    "resource_allocation": lambda v: (
-        v["result"].converged and v["result"].multipliers["capacity"].any()
-    ),
-    "with_lightning": lambda v: (
-        v["trainer"].current_epoch == 20 and v["result"].robust_accuracy > 0.7
-    ),
-}
-
-
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "recipes").glob("*.py")), ids=lambda path: path.stem
-)
-def test_recipe_keeps_its_promise(path):
-    assert "minimax_torch._" not in path.read_text()
-    assert RECIPES[path.stem](runpy.run_path(str(path), run_name="__main__"))
+def test_every_recipe_is_tested_and_uses_the_public_interface():
+    tests = "".join(path.read_text() for path in (ROOT / "tests" / "recipes").glob("*.py"))
+    for path in (ROOT / "recipes").glob("*.py"):
+        assert f'"{path.stem}"' in tests and "minimax_torch._" not in path.read_text(), path

@@ -1,1 +1,1 @@
-"""Adversaries that hold one perturbation per example."""
+"""The kinds of adversary."""

@@ -34,7 +34,7 @@ class Block(NamedTuple):
     lr: float | None = None
 
 
-class Mistake(NamedTuple):
+class UsageCheck(NamedTuple):
     """An error to raise if the flag, which is still on the device, turns out positive."""
 
     flag: Tensor
@@ -80,12 +80,12 @@ class Adversary:
         """Move, and take the move back on leaving."""
         yield
 
-    def mistakes(self) -> list[Mistake]:
+    def usage_checks(self) -> list[UsageCheck]:
         """Hand over what the closure may have done wrong since the last call of this method."""
         return []
 
-    def keep(self, rows: int) -> None:
-        """Take in the outcome of a step or solve that stands. `rows` exceeds every index."""
+    def commit(self, rows: int) -> None:
+        """Take in the outcome of an accepted step or solve. `rows` exceeds every index."""
 
     def variables(self) -> Sequence[Block]:
         """Return all its variables as `solve` takes them."""
@@ -106,9 +106,8 @@ class Adversary:
 class PublicAdversary:
     """What a user holds of an adversary. It keeps the interface above out of the public names."""
 
-    _adversary: Any
+    _adversary: Adversary
 
-
-def adversary_of(public: PublicAdversary) -> Any:
-    """Return the `Adversary` behind a public object."""
-    return public._adversary  # noqa: SLF001 (the one way in)
+    def as_player(self) -> Adversary:
+        """Return the part of y that `FALOptimizer` moves. The result's interface is not public."""
+        return self._adversary

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import widened
-from .region import Region
+from .._tensors import upcast
+from .norms.linf import Region
 
 # Resizing and colour transforms overshoot their range by rounding; that is no mistake.
 BOUNDS_SLACK = 1e-5
@@ -29,7 +29,7 @@ class Batch:
 
     def perturbed(self, inputs: Tensor, differentiable: bool) -> Tensor:
         """Return inputs + delta in the inputs' dtype. Gradients still flow back to the inputs."""
-        clean = widened(inputs.detach())
+        clean = upcast(inputs.detach())
         result = clean + self.delta
         if self.bounds is not None:
             result = result.clamp_(*self.bounds)

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import GAME_IS_OPEN, Adversary, Block, Mistake, Mode
+from .base import GAME_IS_OPEN, Adversary, Block, Mode, UsageCheck
 from .batch import Batch
 from .calls import Calls, Request, switched_error
 from .store import Store
-from .threat import Threat
+from .threat_model import ThreatModel
 
 
 class ExampleAdversary(Adversary):
@@ -24,15 +24,15 @@ class ExampleAdversary(Adversary):
     kind, per_example = "perturbation", True
     batches: list[Batch]
 
-    def __init__(self, threat: Threat, max_bytes: int, seed: int) -> None:
+    def __init__(self, threat: ThreatModel, max_bytes: int, seed: int) -> None:
         self.threat, self.max_bytes = threat, max_bytes
         self.stores = [Store(seed)]
         self.mode: Mode | None = None  # None outside a step or solve
         self.batches = []
         self._calls: dict[int, Calls] = collections.defaultdict(Calls)  # by closure
         self._closure = self._asked = 0
-        self._remembered: dict[tuple[int, int], Tensor] = {}
-        self._mistakes: list[Mistake] = []
+        self._cache: dict[tuple[int, int], Tensor] = {}
+        self._usage_checks: list[UsageCheck] = []
         self._warned = False
 
     @property
@@ -45,9 +45,9 @@ class ExampleAdversary(Adversary):
         try:
             yield
         finally:
-            self.mode, self.batches, self.used, self._mistakes = None, [], [], []
+            self.mode, self.batches, self.used, self._usage_checks = None, [], [], []
             self._calls.clear()
-            self._remembered.clear()
+            self._cache.clear()
 
     def begin_call(self, closure: int, mode: Mode) -> None:
         self.mode, self.used, self._closure, self._asked = mode, [], closure, 0
@@ -69,7 +69,9 @@ class ExampleAdversary(Adversary):
         if batch.inputs.shape != inputs.shape:
             raise switched_error()
         if index is not None and first is not None and index is not first:
-            self._mistakes.append(Mistake((index.to(first.device) != first).any(), switched_error))
+            self._usage_checks.append(
+                UsageCheck((index.to(first.device) != first).any(), switched_error)
+            )
         if batch not in self.used:
             self.used = [*self.used, batch]
             calls.present.append(Request(inputs.detach(), index, batch))
@@ -77,21 +79,21 @@ class ExampleAdversary(Adversary):
             return inputs + batch.delta
         return batch.perturbed(inputs, differentiable=self.mode is not Mode.FIXED)
 
-    def remembered(self, compute: Callable[[], Tensor]) -> Tensor:
+    def cached(self, compute: Callable[[], Tensor]) -> Tensor:
         """Return what does not depend on the perturbations, computed once for all their passes."""
         if self.mode is not Mode.ASCEND:
             return compute()
         key, self._asked = (self._closure, self._asked), self._asked + 1
-        if key not in self._remembered:
+        if key not in self._cache:
             with torch.no_grad():
-                self._remembered[key] = compute()
-        return self._remembered[key]
+                self._cache[key] = compute()
+        return self._cache[key]
 
-    def mistakes(self) -> list[Mistake]:
-        found, self._mistakes = self._mistakes, []
+    def usage_checks(self) -> list[UsageCheck]:
+        found, self._usage_checks = self._usage_checks, []
         return found
 
-    def keep(self, rows: int) -> None:
+    def commit(self, rows: int) -> None:
         for batch in () if self.idle else self.batches:
             self.stores += map(self._store, range(len(self.stores), batch.position + 1))
             store = self.stores[batch.position]

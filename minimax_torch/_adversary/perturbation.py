@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .base import Mode, PublicAdversary
 from .examples import ExampleAdversary
-from .threat import Bound, Threat
+from .threat_model import Bound, ThreatModel
 
 
 class Perturbation(PublicAdversary):
@@ -52,11 +52,16 @@ class Perturbation(PublicAdversary):
         seed: int | None = None,
     ) -> None:
         self._adversary = ExampleAdversary(
-            Threat(norm, eps, bounds),
+            ThreatModel(norm, eps, bounds),
             _checks.count("max_bytes", max_bytes, least=0),
             torch.initial_seed() if seed is None else _checks.count("seed", seed, least=0),
         )
         self.concavity = concavity
+
+    @property
+    def threat_model(self) -> ThreatModel:
+        """The norm, radius and bounds, as `evaluate` reads them. Its interface is not public."""
+        return self._adversary.threat
 
     @property
     def norm(self) -> str:
@@ -114,6 +119,15 @@ class Perturbation(PublicAdversary):
             mask: Broadcasts against the batch. Entries where it is false do not move.
         """
         return self._adversary.perturb(inputs, _checked_index(inputs, index), mask)
+
+    def cached(self, compute: Callable[[], Tensor]) -> Tensor:
+        """Return ``compute()``, which all inner passes of a step share, without a graph.
+
+        Args:
+            compute: Gives a tensor that does not depend on the perturbations, such as the clean
+                logits. Outside inner passes it is called as it is.
+        """
+        return self._adversary.cached(compute)
 
     def __repr__(self) -> str:
         return f"Perturbation({self.norm!r}, eps={self.eps})"

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._tensors import divide, is_sharded, norm, widened
+from .._tensors import divide, is_sharded, norm, upcast
 from .base import Adversary, Block, GradientAt, PublicAdversary
 
 
@@ -102,7 +102,7 @@ class WeightAdversary(Adversary):
             factor = divide(self.radius, norm(list(gradients.values())))
             return {weight: factor * gradient for weight, gradient in gradients.items()}
         moves = {
-            weight: divide(self.radius * widened(weight).norm(), gradient.norm()) * gradient
+            weight: divide(self.radius * upcast(weight).norm(), gradient.norm()) * gradient
             for weight, gradient in gradients.items()
             if weight.ndim >= 2
         }

@@ -17,14 +17,16 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from .. import __version__
-from . import config as configs
-from . import config_file, device_check, evaluating, export, processes, run_data, run_folder
-from .assessment import assess_run
-from .config_file import Settings
+from .commands import device_check, evaluate, export
+from .config import loading as configs
+from .config import yaml_file
+from .config.schema import Config
+from .config.yaml_file import Settings
 from .data import splits
 from .errors import UsageError, first_line, is_out_of_memory
-from .schema import Config
-from .trainer import Trainer
+from .reports.robustness_metrics import assess_run
+from .runs import processes, run_data, run_folder
+from .runs.trainer import Trainer
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -59,7 +61,7 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> int:
     if arguments.command == "train":
         _train(words)
     elif arguments.command == "evaluate":
-        print(evaluating.evaluate(words))
+        print(evaluate.evaluate(words))
     elif arguments.command == "export":
         print(export.export(arguments.run_dir.expanduser(), arguments.file))
     else:
@@ -97,18 +99,22 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     train.add_argument(
-        "settings", nargs="*", metavar="CONFIG, key=value",
+        "settings",
+        nargs="*",
+        metavar="CONFIG, key=value",
         help="a YAML file or a shipped config (default: digits), then overrides",
-    )  # fmt: skip
+    )
     evaluate = commands.add_parser(
         "evaluate",
         help="attack a run's model, or your own, with PGD and AutoAttack",
         usage="minimax-torch evaluate [RUN_DIR] [key=value ...]",
     )
     evaluate.add_argument(
-        "settings", nargs="*", metavar="RUN_DIR, key=value",
+        "settings",
+        nargs="*",
+        metavar="RUN_DIR, key=value",
         help="a run folder, then device, data.name or evaluation.*; or the keys of a model",
-    )  # fmt: skip
+    )
     exporting = commands.add_parser("export", help="write a run's model as a torch.export file")
     exporting.add_argument("run_dir", metavar="RUN_DIR", type=Path)
     exporting.add_argument("file", nargs="?", type=Path, help="default: RUN_DIR/model.pt2")
@@ -122,7 +128,7 @@ def _settings(words: list[str]) -> tuple[str, Settings]:
     if not words or words[0].startswith("--") or ("=" in words[0] and not os.path.isfile(words[0])):
         return "digits", configs.overrides(words)
     path, changes = configs.locate(words[0]), configs.overrides(words[1:])
-    settings = config_file.read(path) | changes
+    settings = yaml_file.read(path) | changes
     # A shipped config may have changed since the run began, and the run keeps its own settings.
     if path in configs.shipped().values() and configs.build(settings).resume:
         return path.stem, changes

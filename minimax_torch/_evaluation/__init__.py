@@ -1,1 +1,1 @@
-"""Measuring robustness, and watching a run."""
+"""Attacks that measure robustness, and their results."""

@@ -47,9 +47,14 @@ def survivors(
             roomy = min(images.shape[2:]) >= (4 if norm == "linf" else 6)
             attacks += ["fab-t"] * (classes >= 4) + ["square"] * roomy
         suite = AutoAttack(
-            wrapped, attacks=attacks, device=device, eps=eps, norm=norm.capitalize(), seed=0,
+            wrapped,
+            attacks=attacks,
+            device=device,
+            eps=eps,
+            norm=norm.capitalize(),
+            seed=0,
             version="custom",
-        )  # fmt: skip
+        )
         suite.apgd.n_restarts = suite.fab.n_restarts = 1
         suite.apgd_targeted.n_target_classes = suite.fab.n_target_classes = min(9, classes - 1)
         attacked = suite.run_standard_evaluation(images, labels, batch_size=len(images))[0]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._tensors import frozen, widened
+from .._tensors import frozen, upcast
 
 
 def tensor_of(output: Any) -> Tensor:
@@ -37,7 +37,7 @@ def logits_of(output: Any) -> Tensor:
             "The model must return logits of shape (examples, classes), but returned shape "
             f"{tuple(output.shape)}."
         )
-    logits = widened(output).reshape(output.shape[0], -1)  # `len` would fix an export's batch size
+    logits = upcast(output).reshape(output.shape[0], -1)  # `len` would fix an export's batch size
     return logits if logits.shape[1] > 1 else torch.cat((torch.zeros_like(logits), logits), 1)
 
 

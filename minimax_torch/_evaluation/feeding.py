@@ -44,9 +44,14 @@ class Fed:
             return value[rows] if whole else value
 
         return Fed(
-            self.model, self.inputs[rows], self.targets[rows], part(self.mask), self.keyword,
-            tuple(map(part, self.extras)), {key: part(v) for key, v in self.named.items()},
-        )  # fmt: skip
+            self.model,
+            self.inputs[rows],
+            self.targets[rows],
+            part(self.mask),
+            self.keyword,
+            tuple(map(part, self.extras)),
+            {key: part(v) for key, v in self.named.items()},
+        )
 
 
 class Feeder:

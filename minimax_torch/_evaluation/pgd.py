@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._adversary.threat import Threat
+from .._adversary.threat_model import ThreatModel
 from .._tensors import per_example
 from .feeding import Fed
 from .tasks import Task
@@ -33,7 +33,7 @@ class PGD:
     """The settings of one evaluation."""
 
     task: Task
-    threat: Threat
+    threat: ThreatModel
     rules: Rules
     steps: int
     restarts: int

@@ -13,9 +13,8 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from .. import _checks
-from .._adversary.base import adversary_of
 from .._adversary.perturbation import Perturbation
-from .._adversary.threat import checked_mask
+from .._adversary.threat_model import checked_mask
 from . import tasks
 from .classifier import under_attack
 from .feeding import Fed, Feeder
@@ -114,9 +113,12 @@ def evaluate(
     if not isinstance(attack, Perturbation):
         raise TypeError(f"attack must be one Perturbation, got {type(attack).__name__}.")
     settings = (
-        adversary_of(attack).threat, Rules(constraint, equality), _checks.count("steps", steps),
-        _checks.count("restarts", restarts), torch.Generator("cpu").manual_seed(seed),
-    )  # fmt: skip
+        attack.threat_model,
+        Rules(constraint, equality),
+        _checks.count("steps", steps),
+        _checks.count("restarts", restarts),
+        torch.Generator("cpu").manual_seed(seed),
+    )
     tally, pgd = Tally(keep), None
     with under_attack(model):
         for fed in Feeder(model).batches(data):
@@ -130,9 +132,14 @@ def evaluate(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     clean, robust = tally.scores(pgd.task)
     return Evaluation(
-        fraction(clean), fraction(robust), tally.labels(), clean, robust, tally.examples(),
+        fraction(clean),
+        fraction(robust),
+        tally.labels(),
+        clean,
+        robust,
+        tally.examples(),
         tally.adversarial(),
-    )  # fmt: skip
+    )
 
 
 def fraction(flags: Tensor) -> float:

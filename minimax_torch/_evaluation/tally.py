@@ -38,9 +38,12 @@ class Tally:
         worst = pgd.attack(fed, read, clean)
         robust = torch.minimum(clean, worst.score)
         rows = {
-            "labels": fed.targets, "clean": clean, "robust": robust,
-            "stuck": worst.score == torch.inf, "flat": ~worst.had_gradient & (robust > task.floor),
-        }  # fmt: skip
+            "labels": fed.targets,
+            "clean": clean,
+            "robust": robust,
+            "stuck": worst.score == torch.inf,
+            "flat": ~worst.had_gradient & (robust > task.floor),
+        }
         if isinstance(task, Classification):
             rows["predictions"] = read.argmax(1)
             self._looks_like_probabilities &= _like_probabilities(tensor_of(output))

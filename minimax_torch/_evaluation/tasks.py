@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._tensors import widened
+from .._tensors import upcast
 from .classifier import logits_of, tensor_of
 
 PerExample = Callable[[Any, Tensor], Tensor]
@@ -30,7 +30,7 @@ class Task:
 
     def read(self, output: Any) -> Any:
         """Return the logits."""
-        logits = widened(tensor_of(output))
+        logits = upcast(tensor_of(output))
         return logits.logit(torch.finfo(logits.dtype).eps) if self.sigmoid else logits
 
     def score(self, read: Any, targets: Tensor) -> Tensor:
@@ -208,4 +208,4 @@ def _per_example(values: Tensor, targets: Tensor) -> Tensor:
             "loss and score must return a tensor with a row for each example, which is averaged. "
             "Pass reduction='none' to torch's losses."
         )
-    return widened(values).reshape(len(targets), -1).mean(1)
+    return upcast(values).reshape(len(targets), -1).mean(1)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._adversary.batch import Batch
-from .._adversary.joint import JointRegion
-from .._adversary.rules import LinearRules, jacobian
-from .._tensors import divide, example_norm, widened
+from .._adversary.linear_constraints import LinearConstraints, jacobian
+from .._adversary.norms.product import ProductRegion
+from .._tensors import divide, example_norm, upcast
 
 Rule = Callable[[Tensor, Tensor], Tensor]
 DUAL_ROUNDS = 20  # per projection; each goes on from the last one's multipliers
@@ -61,7 +61,7 @@ class Rules:
                     "A constraint has no gradient with respect to the perturbed inputs. Write a "
                     "rule such as `a <= b` as `a - b`."
                 )
-            columns.append(widened(values).reshape(len(inputs), -1))
+            columns.append(upcast(values).reshape(len(inputs), -1))
             kinds += [same] * columns[-1].shape[1]
         return torch.cat(columns, 1), torch.tensor(kinds, device=inputs.device)
 
@@ -74,7 +74,7 @@ class RuledWalk(FreeWalk):
 
     def __init__(self, batch: Batch, steps: int, inputs: Tensor, rules: Rules) -> None:
         super().__init__(batch, steps)
-        self.inputs, self.rules, self.region = inputs, rules, JointRegion([batch.region])
+        self.inputs, self.rules, self.region = inputs, rules, ProductRegion([batch.region])
         self.point = self.region.lower * 0
         self.linear = self._linearized(self.point)
         self.allowed = self._obeys(self.point)
@@ -123,7 +123,7 @@ class RuledWalk(FreeWalk):
             values, _ = self.rules(self.inputs, self._perturbed(point, False))
         return (self.linear.excess(values) <= 0).all(1)
 
-    def _linearized(self, point: Tensor) -> LinearRules:
+    def _linearized(self, point: Tensor) -> LinearConstraints:
         perturbed = self._perturbed(point, True)
         values, kinds = self.rules(self.inputs, perturbed)
 
@@ -131,7 +131,9 @@ class RuledWalk(FreeWalk):
             (found,) = torch.autograd.grad(
                 total, perturbed, retain_graph=True, materialize_grads=True
             )
-            return self.region.join([widened(found).nan_to_num(0, 0, 0)])
+            return self.region.join([upcast(found).nan_to_num(0, 0, 0)])
 
         normals = jacobian(values, gradient_of)
-        return LinearRules(self.region, normals, values.detach().to(point.dtype), point, kinds)
+        return LinearConstraints(
+            self.region, normals, values.detach().to(point.dtype), point, kinds
+        )

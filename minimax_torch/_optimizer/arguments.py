@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._adversary.base import Adversary, Block, PublicAdversary, adversary_of
+from .._adversary.base import Adversary, Block, PublicAdversary
 from .._adversary.tensors import TensorAdversary
 from ..prox import Operator
 
@@ -27,8 +27,8 @@ def checked_prox(prox: Any) -> Operator | None:
     )
 
 
-def adversaries(given: Any) -> list[Adversary]:
-    """Read the `adversary` argument. All its tensors and groups make one adversary, the last."""
+def listed(given: Any) -> list[Any]:
+    """Read the `adversary` argument as a list."""
     if given is None:
         return []
     items = [given] if isinstance(given, (PublicAdversary, Tensor, dict)) else given
@@ -37,14 +37,18 @@ def adversaries(given: Any) -> list[Adversary]:
             "adversary must be a Perturbation, a WeightPerturbation, a tensor or a group, a list "
             f"of those, or None; got {type(given).__name__}. Note that lr is given by keyword."
         )
-    items = list(items)
-    found = [adversary_of(item) for item in items if isinstance(item, PublicAdversary)]
+    return list(items) or [{"params": []}]  # which `_blocks` refuses: an empty list is a slip
+
+
+def adversaries(items: list[Any]) -> list[Adversary]:
+    """Return the parts of y. All tensors and groups make one adversary, the last."""
+    found = [item.as_player() for item in items if isinstance(item, PublicAdversary)]
     if len(set(found)) < len(found):
         raise ValueError(
             "An adversary is listed twice. List it once, however many inputs it attacks."
         )
     rest = [item for item in items if not isinstance(item, PublicAdversary)]
-    return found if found and not rest else [*found, TensorAdversary(_blocks(rest))]
+    return [*found, TensorAdversary(_blocks(rest))] if rest else found
 
 
 def _blocks(items: list[Any]) -> list[Block]:

@@ -61,7 +61,14 @@ def _dual(old: State) -> State:
     zero = torch.zeros_like(average)
     kept = ("floor", "updates", "multiplier", "penalty", "average", "gain", "rate", "reviewed")
     return {key: old[key] for key in (*kept, "history", "top_speed")} | {
-        "window": [], "latest": (old["multiplier"] + pull).clamp(min=old["floor"]), "scale": scale,
-        "margin": zero, "noisiness": (1 / old["gain"] - 1) / 29, "variance": variance,
-        "usual_count": zero + 1, "seen": zero + old["updates"], "recent": average, "peak": scale,
-    }  # fmt: skip
+        "window": [],
+        "latest": (old["multiplier"] + pull).clamp(min=old["floor"]),
+        "scale": scale,
+        "margin": zero,
+        "noisiness": (1 / old["gain"] - 1) / 29,
+        "variance": variance,
+        "usual_count": zero + 1,
+        "seen": zero + old["updates"],
+        "recent": average,
+        "peak": scale,
+    }

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from torch.utils.hooks import RemovableHandle
 
 from .. import _checks
 from .._adversary.perturbation import Perturbation
 from .._adversary.weights import WeightPerturbation
-from .._game.closure import Closure
-from .._game.constraints import Constraint
-from .._game.game import Game
+from .._problem.closure import Closure
+from .._problem.constraints import Constraint
+from .._problem.game import Game
 from .._solving import solve
 from .._solving.paper.constants import Constants
 from .._solving.recorder import Callback, Observer
@@ -43,6 +45,8 @@ class FALOptimizer(torch.optim.Optimizer):
             players circle each other.
         max_grad_norm: Clips x's gradient, the constraints' share included.
         grad_scaler: A ``torch.amp.GradScaler``. `step` scales, unscales and updates it.
+        total_steps: The planned number of steps, which paces the multipliers and the attack's
+            warm-up. Like the last two, it is an attribute that may be reassigned.
 
     Examples:
         >>> model = torch.nn.Linear(4, 2)
@@ -65,37 +69,32 @@ class FALOptimizer(torch.optim.Optimizer):
         proximal_weight: float | None = None,
         max_grad_norm: float | None = None,
         grad_scaler: torch.amp.GradScaler | None = None,
+        total_steps: int | None = None,
     ) -> None:
         lr = arguments.base_lr(base, lr)
         if inner_steps is not None:
             inner_steps = _checks.count("inner_steps", inner_steps)
-        if max_grad_norm is not None:
-            max_grad_norm = _checks.positive("max_grad_norm", max_grad_norm)
         if proximal_weight is not None:
             proximal_weight = _checks.positive("proximal_weight", proximal_weight, or_zero=True)
             if proximal_weight >= 1:
                 raise ValueError(f"proximal_weight must be below 1, got {proximal_weight!r}")
         super().__init__(params, {"lr": lr})
         base_optimizer = base(self.param_groups, lr=lr)
-        self._game = Game(base_optimizer.param_groups, arguments.adversaries(adversary))
+        self._given = arguments.listed(adversary)
+        self._game = Game(base_optimizer.param_groups, arguments.adversaries(self._given))
         arguments.require_distinct(self._game.x, self._game.blocks)
         if inner_steps == 1 and any(block.lr is None for block in self._game.blocks):
             raise ValueError(
                 "One inner step cannot measure the adversary's curvature. Give each of its "
                 "groups an 'lr', or set inner_steps to 2 or more."
             )
-        self._stepper = Stepper(
-            self._game,
-            base_optimizer,
-            inner_steps,
-            max_grad_norm,
-            grad_scaler if grad_scaler is not None and grad_scaler.is_enabled() else None,
-            proximal_weight,
-        )
+        self._stepper = Stepper(self._game, base_optimizer, inner_steps, proximal_weight)
+        self.max_grad_norm, self.grad_scaler = max_grad_norm, grad_scaler
+        self.total_steps = total_steps
         # One set of groups, defaults and state serves both, so schedulers act on the base.
         self.param_groups, self.state = base_optimizer.param_groups, base_optimizer.state
         self.defaults = base_optimizer.defaults
-        self._observers: list[Observer] = []
+        self._solve_hooks: OrderedDict[int, Observer] = OrderedDict()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to x. It inherits the base optimizer's defaults.
@@ -243,6 +242,7 @@ class FALOptimizer(torch.optim.Optimizer):
         rtol: float = 0.0,
         max_seconds: float | None = None,
         callback: Callback | None = None,
+        starts: int = 1,
     ) -> solve.SolveResult:
         """Run a deterministic problem to a KKT point, and leave that point in the parameters.
 
@@ -260,6 +260,7 @@ class FALOptimizer(torch.optim.Optimizer):
             max_seconds: The most time, by the clock.
             callback: Called at every accepted point, which the parameters then hold, with a row
                 like those of ``history``. A true result stops the solve.
+            starts: Solves from the given start and ``starts - 1`` others, and keeps the best.
 
         Examples:
             >>> x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
@@ -269,10 +270,10 @@ class FALOptimizer(torch.optim.Optimizer):
             (True, 1.0)
         """
         settings = solve.Settings(
-            tol, rtol, method, max_evaluations, max_seconds, constants, progress, callback
+            tol, rtol, method, max_evaluations, max_seconds, constants, progress, callback, starts
         )
         self._stepper.proximal_point.offsets.clear()  # the anchor is no use where x is going
-        result = solve.solve(self._game, closure, settings, self._observers)
+        result = solve.solve(self._game, closure, settings, [*self._solve_hooks.values()])
         residuals = {f"residual/{name}": value for name, value in result.kkt.items()}
         self._stepper.latest = {"loss": result.value, **residuals}
         return result
@@ -293,6 +294,54 @@ class FALOptimizer(torch.optim.Optimizer):
         """
         return solve.estimate_constants(self._game, closure)
 
+    def register_solve_hook(self, hook: Observer) -> RemovableHandle:
+        """Have `solve` report its progress, as `register_step_post_hook` does for `step`.
+
+        Args:
+            hook: Called now and then with the evaluations so far and a dict like `metrics`.
+        """
+        handle = RemovableHandle(self._solve_hooks)
+        self._solve_hooks[handle.id] = hook
+        return handle
+
+    @property
+    def adversaries(self) -> list[Any]:
+        """The `adversary` argument, as a list."""
+        return list(self._given)
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken so far. Skipped ones do not count."""
+        return self._stepper.steps
+
+    @property
+    def total_steps(self) -> int | None:
+        """The planned number of steps."""
+        return self._stepper.total_steps
+
+    @total_steps.setter
+    def total_steps(self, value: int | None) -> None:
+        self._stepper.total_steps = None if value is None else _checks.count("total_steps", value)
+
+    @property
+    def max_grad_norm(self) -> float | None:
+        """The norm that x's gradient is clipped to."""
+        return self._stepper.max_grad_norm
+
+    @max_grad_norm.setter
+    def max_grad_norm(self, value: float | None) -> None:
+        checked = None if value is None else _checks.positive("max_grad_norm", value)
+        self._stepper.max_grad_norm = checked
+
+    @property
+    def grad_scaler(self) -> torch.amp.GradScaler | None:
+        """The loss scaler, if there is one and it is enabled."""
+        return self._stepper.scaler
+
+    @grad_scaler.setter
+    def grad_scaler(self, value: torch.amp.GradScaler | None) -> None:
+        self._stepper.scaler = value if value is not None and value.is_enabled() else None
+
     @property
     def in_inner_pass(self) -> bool:
         """Whether `step` is calling the closure for an adversary's gradient, and not for x's."""
@@ -304,6 +353,11 @@ class FALOptimizer(torch.optim.Optimizer):
         zero = self._game.x[0].new_zeros(())
         estimates = {c.name: c.multiplier for c in self._game.constraints}
         return {name: zero if value is None else value for name, value in estimates.items()}
+
+    @property
+    def per_example_constraints(self) -> set[str]:
+        """The names of the constraints whose multipliers have a row for each example."""
+        return {c.name for c in self._game.constraints if c.per_example}
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -338,16 +392,11 @@ class FALOptimizer(torch.optim.Optimizer):
         state.load(self._stepper, own)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"_game": self._game, "_stepper": self._stepper, "_observers": []}
-        return {**super().__getstate__(), **own}
+        own = {"_given": self._given, "_game": self._game, "_stepper": self._stepper}
+        return {**super().__getstate__(), **own, "_solve_hooks": OrderedDict()}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         # Loading, too, comes through here, with new groups and state that the base must share.
         super().__setstate__(saved)
         self._game.groups = self.param_groups
         self._stepper.base.__setstate__({"state": self.state, "param_groups": self.param_groups})
-
-
-def internals(optimizer: FALOptimizer) -> tuple[Stepper, list[Observer]]:
-    """Give the package's monitor and trainers the state of `step`, and who watches `solve`."""
-    return optimizer._stepper, optimizer._observers  # noqa: SLF001 (the one way in)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._game.constraints import Constraint
-from .._game.multipliers import ExampleMultipliers, SharedMultipliers, rounding
-from .._training.loops import outer, trends
+from .._problem.constraints import Constraint
+from .._problem.multipliers import ExampleMultipliers, SharedMultipliers, rounding
+from .._training.dual import rule, trends
 from .._training.step import Stepper
 
 
@@ -63,7 +63,7 @@ def _describe_shared(constraint: Constraint, dual: SharedMultipliers) -> str:
     candidates = suspicion.clamp(-2, 2) == suspicion.clamp(-2, 2).max()
     worst = int(_excess(constraint, value).masked_fill(~candidates, -torch.inf).argmax())
     over = float(_excess(constraint, value)[worst])
-    if outer.exhausted(dual):
+    if rule.exhausted(dual):
         outcome = f"violated by {over:.3g}, and looks infeasible"
     elif suspicion[worst] > 2:
         outcome = f"violated by {over:.3g}"

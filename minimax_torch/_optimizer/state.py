@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from .._adversary.base import Adversary
-from .._game.constraints import Constraint
-from .._game.multipliers import ExampleMultipliers, SharedMultipliers
-from .._training.loops.effort import Effort
-from .._training.loops.trends import LossTrend
+from .._problem.constraints import Constraint
+from .._problem.multipliers import ExampleMultipliers, SharedMultipliers
+from .._training.dual.trends import LossTrend
+from .._training.inner.attack_schedule import Effort
 from .._training.step import Stepper
 from . import shards
 from .migrations import FORMAT, migrated

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._adversary.base import Mode
-from .._game.closure import Closure, UnusedAdversaryError
-from .._game.constraints import Constraint
-from .._game.game import Game
-from .._game.multipliers import SharedMultipliers
+from .._problem.closure import Closure, UnusedAdversaryError
+from .._problem.constraints import Constraint
+from .._problem.game import Game
+from .._problem.multipliers import SharedMultipliers
 from .._tensors import is_sharded
 from ..prox import Operator
 from .oracle import ClosureOracle, Player
@@ -68,7 +68,7 @@ class Deterministic:
             return
         indices = [batch.index for batch in self.game.batches if batch.index is not None]
         if indices:
-            self.game.keep(1 + max(int(index.max()) for index in indices))
+            self.game.commit(1 + max(int(index.max()) for index in indices))
         sides = ((self.x, point.c, point.weight_c), (self.y, point.d, point.weight_d))
         for player, values, weights in sides:
             named = zip(

@@ -11,9 +11,9 @@ from torch.autograd.graph import get_gradient_edge
 
 from .._adversary.base import Mode
 from .._adversary.calls import switched_error
-from .._game.closure import Call, Closure, UnusedAdversaryError, call
-from .._game.constraints import Constraint
-from .._game.game import Game
+from .._problem.closure import Call, Closure, UnusedAdversaryError, call
+from .._problem.constraints import Constraint
+from .._problem.game import Game
 from .._tensors import flatten, unflatten
 from ..prox import Operator
 from .point import Duals, Point
@@ -130,7 +130,7 @@ class ClosureOracle:
         if result.loss is None:
             raise TypeError("The closure must return the loss, but returned None.")
         if self._batches:
-            switched = any(mistake.flag for mistake in self.game.mistakes())
+            switched = any(mistake.flag for mistake in self.game.usage_checks())
             if switched or len(self.game.batches) != self._batches:
                 raise switched_error()
         return result, c, d

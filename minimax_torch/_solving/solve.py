@@ -14,8 +14,8 @@ from typing import Any
 from torch import Tensor
 
 from .. import _checks
-from .._game.closure import Closure
-from .._game.game import Game
+from .._problem.closure import Closure
+from .._problem.game import Game
 from .adaptive.outer import OuterLoop
 from .certificate import Tolerance
 from .deterministic import Deterministic, opened
@@ -75,11 +75,13 @@ class Settings:
     constants: Constants | None
     progress: bool
     callback: Callback | None
+    starts: int
 
     def __post_init__(self) -> None:
         _checks.positive("rtol", self.rtol, or_zero=True)
         _checks.positive("tol", self.tol, or_zero=self.rtol > 0)
         _checks.count("max_evaluations", self.max_evaluations)
+        _checks.count("starts", self.starts)
         if self.max_seconds is not None:
             _checks.positive("max_seconds", self.max_seconds)
         if self.method not in ("adaptive", "paper"):

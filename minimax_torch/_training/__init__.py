@@ -1,1 +1,1 @@
-"""`FALOptimizer.step`: the passes over a minibatch, and the loops that they feed."""
+"""`FALOptimizer.step`. Start reading at step.py."""

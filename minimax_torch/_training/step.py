@@ -11,17 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._game.closure import Closure
-from .._game.game import Game
+from .._problem.closure import Closure
+from .._problem.game import Game
 from .._tensors import frozen, is_sharded, norm
-from . import dual_update, inspection
-from .ascent import Ascent, AscentState
-from .deferred import CheckResults
-from .loops import middle
-from .loops.trends import LossTrend
-from .modules import Modules
-from .passes import Passes, SkipBatch, StartAgain
-from .weight_pass import WeightPass
+from .dual import update
+from .dual.trends import LossTrend
+from .inner.ascent import Ascent, AscentState
+from .primal import proximal_point
+from .primal.gradient import WeightPass
+from .runtime import finite_checks
+from .runtime.deferred_checks import CheckResults
+from .runtime.modules import Modules
+from .runtime.passes import Passes, SkipBatch, StartAgain
 
 
 @dataclass
@@ -31,10 +32,13 @@ class Stepper:
     game: Game
     base: torch.optim.Optimizer
     inner_steps: int | None
-    max_grad_norm: float | None
-    scaler: Any
     proximal_weight: float | None
-    proximal_point: middle.ProximalPoint = field(default_factory=middle.ProximalPoint)
+    max_grad_norm: float | None = None
+    scaler: Any = None
+    total_steps: int | None = None
+    proximal_point: proximal_point.ProximalPoint = field(
+        default_factory=proximal_point.ProximalPoint
+    )
     inner: AscentState = field(default_factory=AscentState)
     loss_trend: LossTrend = field(default_factory=LossTrend)
     steps: int = 0
@@ -89,15 +93,15 @@ class Stepper:
             )
         if not stands:
             self.skips += 1
-            inspection.report_skip(passes, self.skips)
+            finite_checks.report_skip(passes, self.skips)
         return weights.loss
 
     def _update(self, passes: Passes, ascent: Ascent, weights: WeightPass) -> bool:
         """Check the passes, and change the state if all is finite. Return whether it was."""
-        gradient_norm = inspection.gradient_norm(passes)
+        gradient_norm = finite_checks.gradient_norm(passes)
         ascent.examples.ruled.check_linearity(weights.measurements)
-        dual_update.check_feasibility(self.game.constraints, self.steps, passes.checks)
-        results = inspection.judge(passes, weights.loss, weights.measurements.values())
+        update.check_feasibility(self.game.constraints, self.steps, passes.checks)
+        results = finite_checks.judge(passes, weights.loss, weights.measurements.values())
         if self.scaler is not None:
             gradient_norm = passes.unscaled(gradient_norm)
             self._unscale(passes.x, overflowed=results.non_finite)
@@ -105,7 +109,7 @@ class Stepper:
             return False
         self._descend(passes, gradient_norm)
         self._commit(results, ascent, weights)
-        dual_update.warn_of_infeasible(self.game.constraints, results)
+        update.warn_of_infeasible(self.game.constraints, results)
         return True
 
     def _unscale(self, x: list[Tensor], overflowed: bool) -> None:
@@ -121,7 +125,7 @@ class Stepper:
             torch.nn.utils.clip_grads_with_norm_(passes.x, self.max_grad_norm, gradient_norm)
         owners = [group for group in self.game.groups for _ in group["params"]]
         parameters = [
-            middle.Parameter(position, tensor, tensor.grad, group["lr"], group.get("prox"))
+            proximal_point.Parameter(position, tensor, tensor.grad, group["lr"], group.get("prox"))
             for position, (tensor, group) in enumerate(zip(passes.x, owners, strict=True))
             if tensor.grad is not None
         ]
@@ -134,17 +138,17 @@ class Stepper:
         """Return the pull to the anchor. It damps cycles, which need an opponent with a memory."""
         game = self.game
         if self.proximal_weight is None:
-            return middle.DEFAULT_WEIGHT if game.blocks else 0.0
+            return proximal_point.DEFAULT_WEIGHT if game.blocks else 0.0
         # Plain minimization should equal the base optimizer exactly.
         opposed = game.constraints or any(not adversary.idle for adversary in game.adversaries)
         return self.proximal_weight if opposed else 0.0
 
     def _commit(self, results: CheckResults, ascent: Ascent, weights: WeightPass) -> None:
-        self.game.keep(results.rows)
+        self.game.commit(results.rows)
         self.latest |= {"loss": weights.loss, **ascent.commit(results)}
         self.loss_trend.add(results.loss)
         for measurement in weights.measurements.values():
-            dual_update.update(measurement, results, weights.passes.ranks, self.loss_trend)
+            update.update(measurement, results, weights.passes.ranks, self.loss_trend)
         self.steps, self.skips = self.steps + 1, 0
 
 

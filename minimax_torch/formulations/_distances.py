@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._tensors import frozen, widened
+from .._tensors import frozen, upcast
 from ._losses import Outputs
 
 _ACTIVATIONS = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU, nn.Softplus, nn.Tanh)
@@ -31,7 +31,7 @@ def transport_budget(budget: float) -> Callable[[Outputs], Tensor]:
     budget = _checks.positive("budget", budget)
 
     def excess(outputs: Outputs) -> Tensor:
-        moved = widened(outputs.perturbed) - widened(outputs.inputs)
+        moved = upcast(outputs.perturbed) - upcast(outputs.inputs)
         return moved.square().sum() / len(moved) - budget
 
     return excess
@@ -75,7 +75,7 @@ def feature_distance_bound(
                     layer.register_forward_hook(lambda _, __, out: found.append(out))
                 )
             model(inputs.clone())
-        return [widened(feature) for feature in found]
+        return [upcast(feature) for feature in found]
 
     kept: list[Any] = [None, None]  # the clean inputs and their features, within one step
 

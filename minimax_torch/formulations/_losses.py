@@ -10,7 +10,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _checks
-from .._adversary.base import adversary_of
 from .._adversary.perturbation import Perturbation
 from .._evaluation.classifier import logits_of
 
@@ -107,7 +106,7 @@ def trades_loss(
     """
     beta = _checks.positive("beta", beta, or_zero=True)
     _, outputs = robust_loss(model, attack, inputs, labels, index, mask=mask)
-    clean = adversary_of(attack).remembered(lambda: clean_logits(model, outputs))
+    clean = attack.cached(lambda: clean_logits(model, outputs))
     return F.cross_entropy(clean, outputs.labels) + beta * _divergence(
         clean, outputs
     ).mean(), outputs

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from minimax_torch import FALOptimizer, Perturbation
-from minimax_torch._adversary.region_l1 import L1Region
+from minimax_torch._adversary.norms.l1 import L1Region
 
 
 @given(seed=st.integers(0, 10**6), radius=st.floats(0.05, 8), size=st.floats(0.01, 10))

@@ -99,9 +99,13 @@ def test_concavity_gives_the_interior_maximum(norm):
 def test_each_example_gets_its_own_multiplier():
     slopes, index = torch.randn(4, 5, dtype=torch.float64), torch.tensor([3, 0, 5, 1])
     seen, optimizer = attacked(
-        Perturbation("l2", 3.0), 0 * slopes, lambda x: (slopes * x).sum(1).mean(), index, 6,
+        Perturbation("l2", 3.0),
+        0 * slopes,
+        lambda x: (slopes * x).sum(1).mean(),
+        index,
+        6,
         constrain=lambda delta: delta.norm(dim=1) - 0.5,
-    )  # fmt: skip
+    )
     torch.testing.assert_close(seen[-1], 0.5 * F.normalize(slopes), atol=0.02, rtol=0)
     torch.testing.assert_close(
         optimizer.multipliers["d"][index], slopes.norm(dim=1), atol=0, rtol=0.02
@@ -112,10 +116,14 @@ def test_each_example_gets_its_own_multiplier():
 def test_a_shared_budget_learns_its_price():
     slopes = torch.randn(8, 5, dtype=torch.float64)
     seen, optimizer = attacked(
-        Perturbation("l2", 3.0, concavity=0.5), 0 * slopes, lambda x: (slopes * x).sum(1).mean(),
-        torch.arange(8), 900,
-        constrain=lambda delta: delta.square().sum(1).mean() - 0.5, inner_steps=2,
-    )  # fmt: skip
+        Perturbation("l2", 3.0, concavity=0.5),
+        0 * slopes,
+        lambda x: (slopes * x).sum(1).mean(),
+        torch.arange(8),
+        900,
+        constrain=lambda delta: delta.square().sum(1).mean() - 0.5,
+        inner_steps=2,
+    )
     price = ((slopes.square().sum(1).mean() / 0.5).sqrt() - 0.5) / 2
     assert seen[-1].square().sum(1).mean() == pytest.approx(0.5, rel=0.02)
     assert optimizer.multipliers["d"] == pytest.approx(price.item(), rel=0.02)

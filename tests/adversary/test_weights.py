@@ -20,9 +20,12 @@ def test_a_step_equals_the_published_rule(ball):
     F.cross_entropy(twin(inputs), labels).backward()
 
     optimizer = FALOptimizer(
-        model.parameters(), WeightPerturbation(0.05, ball=ball), lr=0.1, base=torch.optim.SGD,
+        model.parameters(),
+        WeightPerturbation(0.05, ball=ball),
+        lr=0.1,
+        base=torch.optim.SGD,
         proximal_weight=0,
-    )  # fmt: skip
+    )
     optimizer.step(lambda: F.cross_entropy(model(inputs), labels))
     expected = [
         w - 0.1 * t.grad for w, t in zip(start.parameters(), twin.parameters(), strict=True)

@@ -1,8 +1,8 @@
 import pytest
 
-from minimax_torch._app import report
+from minimax_torch._app.reports import figure
 
 
 @pytest.fixture
 def no_picture(monkeypatch):
-    monkeypatch.setattr(report, "draw", lambda *_: b"")
+    monkeypatch.setattr(figure, "draw", lambda *_: b"")

@@ -15,9 +15,9 @@ from sklearn.datasets import load_digits
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from minimax_torch import __version__, load_model
-from minimax_torch._app import device_check
 from minimax_torch._app.cli import main
-from minimax_torch._app.trainer import Trainer
+from minimax_torch._app.commands import device_check
+from minimax_torch._app.runs.trainer import Trainer
 
 # Runs this short miss their bounds, and the command prints that.
 pytestmark = pytest.mark.filterwarnings("always:constraints.* fails on")

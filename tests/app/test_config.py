@@ -4,15 +4,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from minimax_torch._app import config, config_file
+from minimax_torch._app.config import loading, yaml_file
+from minimax_torch._app.config.schema import Config
 from minimax_torch._app.errors import UsageError
-from minimax_torch._app.schema import Config
 
 TEXT = "# café\nepochs: 010\nattack:\n  norm: LINF\n  eps: 8/255\noptimizer: {lr: 1e-3}\nout: no\n"
 
 
 def build(raw):
-    return config.build(config_file.parse(raw))
+    return loading.build(yaml_file.parse(raw))
 
 
 @pytest.mark.parametrize(
@@ -26,11 +26,11 @@ def test_files_as_people_save_them(encoding, newline):
 
 
 def test_shipped_configs_are_valid_and_survive_saving():
-    assert {"fashion_mnist", "cifar10"} <= set(config.shipped())
-    for path in config.shipped().values():
-        found = config.build(config_file.read(path))
-        assert build(config.to_yaml(found).encode()) == found
-    assert config.build(config_file.read(config.locate("digits"))) == Config() == build(b"")
+    assert {"fashion_mnist", "cifar10"} <= set(loading.shipped())
+    for path in loading.shipped().values():
+        found = loading.build(yaml_file.read(path))
+        assert build(loading.to_yaml(found).encode()) == found
+    assert loading.build(yaml_file.read(loading.locate("digits"))) == Config() == build(b"")
 
 
 def test_aliases_and_merges_work():
@@ -80,10 +80,10 @@ def test_any_bytes_give_a_config_or_a_usage_error(raw):
         assert isinstance(build(raw), Config)
 
 
-@given(st.sampled_from(list(config.flat(Config()))), st.one_of(st.text(), st.floats().map(str)))
+@given(st.sampled_from(list(loading.flat(Config()))), st.one_of(st.text(), st.floats().map(str)))
 def test_any_accepted_override_survives_saving(key, value):
     try:
-        found = config.build(config.overrides([f"{key}={value}"]))
+        found = loading.build(loading.overrides([f"{key}={value}"]))
     except UsageError:
         return
-    assert build(config.to_yaml(found).encode()) == found
+    assert build(loading.to_yaml(found).encode()) == found

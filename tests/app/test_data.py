@@ -7,10 +7,10 @@ import torch
 import torchvision
 from PIL import Image
 
-from minimax_torch._app import models
+from minimax_torch._app.config.schema import Data
 from minimax_torch._app.data import augment, splits
 from minimax_torch._app.errors import UsageError
-from minimax_torch._app.schema import Data
+from minimax_torch._app.models import architectures
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (20, 3, 6, 8), np.uint8)
 LABELS = np.arange(20) % 2
@@ -158,10 +158,10 @@ def own_model(num_classes):
 
 def test_own_code_and_torchvision_models():
     assert_same_data(contents(f"{__name__}:own_dataset"), contents(npz(x=PIXELS, y=LABELS)))
-    assert models.build(f"{__name__}:own_model", "relu", (3, 6, 8), 5)(
+    assert architectures.build(f"{__name__}:own_model", "relu", (3, 6, 8), 5)(
         torch.rand(2, 3, 6, 8)
     ).shape == (2, 5)
-    assert models.build("squeezenet1_1", "relu", (1, 32, 32), 5)(
+    assert architectures.build("squeezenet1_1", "relu", (1, 32, 32), 5)(
         torch.rand(2, 1, 32, 32)
     ).shape == (2, 5)
     for name, message in (
@@ -170,7 +170,7 @@ def test_own_code_and_torchvision_models():
         ("squeezenet1_1", "data.size"),
     ):
         with pytest.raises(UsageError, match=message):
-            models.build(name, "relu", (1, 4, 4), 5)
+            architectures.build(name, "relu", (1, 4, 4), 5)
 
 
 def test_augmentation_is_a_shift_and_flip_that_carries_the_perturbation():

@@ -14,10 +14,10 @@ from PIL import Image
 from rigs import assert_same
 
 from minimax_torch._app.cli import main
+from minimax_torch._app.config.schema import Data
 from minimax_torch._app.data import images, named, own, sources
 from minimax_torch._app.data.raw import Stream
-from minimax_torch._app.schema import Data
-from minimax_torch._app.trainer import Trainer
+from minimax_torch._app.runs.trainer import Trainer
 
 pytestmark = pytest.mark.usefixtures("no_picture")
 PIXELS = np.random.default_rng(0).integers(0, 256, (40, 8, 8, 3), np.uint8)

@@ -14,16 +14,16 @@ from rigs import assert_same
 
 import minimax_torch
 from minimax_torch import load_model
-from minimax_torch._app import models, weights
 from minimax_torch._app.cli import main
 from minimax_torch._app.errors import UsageError
+from minimax_torch._app.models import architectures, weights
 
 pytestmark = pytest.mark.usefixtures("no_picture")
 STILL = ("epochs=1", "optimizer.lr=1e-12", *QUICK)
 
 
 def network(classes=10):
-    return models.build("mlp", "relu", (1, 8, 8), classes).network
+    return architectures.build("mlp", "relu", (1, 8, 8), classes).network
 
 
 def under(prefix, state):
@@ -91,7 +91,7 @@ def test_a_timm_model_by_name():
 
 
 def test_own_model_is_evaluated_without_a_run_as_the_closed_form_says():
-    inputs, linear = torch.rand(200, 4), models.build("linear", "relu", (4,), 2).network
+    inputs, linear = torch.rand(200, 4), architectures.build("linear", "relu", (4,), 2).network
     with torch.no_grad():
         (weight, bias), wanted = linear.parameters(), torch.tensor([1.0, -1, 2, -2])
         weight.copy_(torch.stack((0 * wanted, wanted)))
@@ -99,9 +99,13 @@ def test_own_model_is_evaluated_without_a_run_as_the_closed_form_says():
     np.savez("data.npz", x=inputs, y=(inputs @ wanted > 0).long())
     torch.save(linear.state_dict(), "linear.pt")
     evaluate(
-        "model.name=linear", "model.weights=linear.pt", "data.name=data.npz", "out=seen",
-        "model.std=0.5", "evaluation.save=true",
-    )  # fmt: skip
+        "model.name=linear",
+        "model.weights=linear.pt",
+        "data.name=data.npz",
+        "out=seen",
+        "model.std=0.5",
+        "evaluation.save=true",
+    )
     side = (inputs @ wanted).sign()[:, None]
     worst = (inputs - 0.1 * side * wanted.sign()).clamp(0, 1)
     assert metrics("seen")["clean_accuracy"] == 1

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from minimax_torch import load_model
+from minimax_torch._app.config.schema import Data
 from minimax_torch._app.data import sources, splits
-from minimax_torch._app.schema import Data
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 RANDOM = np.random.default_rng(0)

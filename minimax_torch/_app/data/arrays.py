@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..config.schema import Data
 from ..errors import UsageError, first_line
-from ..schema import Data
 from .raw import Raw
 from .tables import without_dropped
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..config.schema import Data
 from ..errors import UsageError, first_line
-from ..schema import Data
 from ..text import decoded
 from .cells import MISSING, looks_numeric
 from .raw import remark

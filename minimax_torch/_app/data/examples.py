@@ -78,10 +78,12 @@ class Examples:
             indices = torch.arange(len(self)).split(self.evaluation_batch)
         workers = min(4, os.cpu_count() or 1) if self.workers is None else self.workers
         loader = DataLoader(
-            _Batches(self, indices), batch_size=None, pin_memory=pinned,
+            _Batches(self, indices),
+            batch_size=None,
+            pin_memory=pinned,
             num_workers=workers if self.streamed and len(indices) > 1 else 0,
             generator=torch.Generator("cpu"),  # or it would draw from the run's own
-        )  # fmt: skip
+        )
         for batch in loader:
             if isinstance(batch, str):
                 raise UsageError(batch)

@@ -18,8 +18,18 @@ from .raw import MOST_BYTES_IN_MEMORY, Raw, Stream, remark
 # Formats that Pillow decodes itself; some others it hands to outside programs.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 SUFFIXES = (
-    ".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm",
-)  # fmt: skip
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".jfif",
+    ".bmp",
+    ".gif",
+    ".tif",
+    ".tiff",
+    ".webp",
+    ".ppm",
+    ".pgm",
+)
 LARGEST_DEFAULT = 512
 SAMPLED = 200  # files that decide on size and colour, where there are many
 ORIENTATION = 0x0112

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..config.schema import Data
 from ..errors import UsageError, first_line
-from ..schema import Data
 from . import arrays
 from .raw import MOST_BYTES_IN_MEMORY, Raw, Stream
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import user_code
+from ..config.schema import Data
 from ..errors import UsageError
-from ..schema import Data
 from . import arrays, delimited, folders, images, listings, named, own, tables
 from .raw import Raw, remark, split_named
 

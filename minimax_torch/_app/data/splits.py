@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..config.schema import Data
 from ..errors import UsageError
-from ..schema import Data
 from . import sources
 from .examples import Examples
 from .raw import Raw

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..config.schema import Data
 from ..errors import UsageError
-from ..schema import Data
 from ..text import listed
 from .cells import is_missing, with_numbers
 from .raw import Raw, remark

@@ -87,9 +87,10 @@ def _lbfgs_weights(gram: list[list[float]], step: float) -> list[float]:
     (H / step - 1) r. Working on the small Gram matrix costs two tensor operations in all.
     """
     usable = [
-        i for i in range(0, len(gram) - 1, 2)
+        i
+        for i in range(0, len(gram) - 1, 2)
         if gram[i][i + 1] > 1e-6 * (gram[i][i] * gram[i + 1][i + 1]) ** 0.5 > 0
-    ]  # fmt: skip
+    ]
     weights = [0.0] * len(gram)
     if not usable:
         return weights

@@ -80,13 +80,17 @@ def _subproblem(
         return last.gradient_x, last.gradient_y
 
     for _ in proximal_point.iterates(
-        gradient, problem.p, problem.q, x, y,
+        gradient,
+        problem.p,
+        problem.q,
+        x,
+        y,
         smoothness=smoothness,
         concavity=constants.concavity if len(y) else smoothness,
         diameter_y=constants.diameter_y,
         tol=tol,
         first_inner_tol=tol / 2,
-    ):  # fmt: skip
+    ):
         problem.accept(last, *duals)  # its weights are the unprojected multipliers
     return last
 

@@ -41,12 +41,16 @@ def iterates(
 
         previous = x
         x, y = find_saddle_point(  # 2
-            subproblem, p, q, x, y,
+            subproblem,
+            p,
+            q,
+            x,
+            y,
             sigma_x=smoothness,
             sigma_y=concavity + added,
             smoothness=3 * smoothness + added,
             tol=first_inner_tol / (k + 1),
-        )  # fmt: skip
+        )
         yield x, y
         if (x - previous).norm() <= tol / (4 * smoothness):  # 3
             return

@@ -1,0 +1,125 @@
+"""Constraints per example, taken as linear: the geometry that training and evaluation share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._tensors import divide, solved
+from .norms.product import ProductRegion
+
+# Keeps the equations solvable when rules repeat each other, as `a <= b` and `b <= a` do.
+RIDGE = 1e-5
+
+
+def jacobian(values: Tensor, gradient_of: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return each example's gradient of each entry, (examples, entries, features).
+
+    An example's values depend on its own perturbation alone, so one backward pass serves a column.
+    """
+    with torch.enable_grad():
+        totals: Sequence[Tensor] = values.reshape(len(values), -1).sum(0).unbind()
+    return torch.stack([gradient_of(total) for total in totals], 1)
+
+
+class LinearConstraints:
+    """The set of z with ``values + normals (z - at) <= 0``, or ``== 0`` for equalities.
+
+    `normals` has the shape (examples, entries, features), or lacks the first dimension if all
+    examples share it. Distances are measured in units of each feature's eps.
+    """
+
+    def __init__(
+        self, region: ProductRegion, normals: Tensor, values: Tensor, at: Tensor, equality: Tensor
+    ) -> None:
+        self.region, self.normals, self.equality = region, normals, equality
+        self.at_zero = values - self._along(at)
+        size = region.magnitude * normals.abs().sum(-1)
+        # What rounding alone may add to a value.
+        self.tolerance = 4 * torch.finfo(values.dtype).eps * size
+        self._pairs = None
+        if normals.ndim == 2:
+            self._pairs = (normals[:, None] * normals).flatten(0, 1).mT
+
+    def values(self, point: Tensor) -> Tensor:
+        """Return each entry's value."""
+        return self.at_zero + self._along(point)
+
+    def excess(self, values: Tensor) -> Tensor:
+        """Return how far each entry is violated beyond rounding; at most zero if it is not."""
+        return torch.where(self.equality, values.abs(), values) - self.tolerance
+
+    def restore(self, point: Tensor, rounds: int, overshoot: float = 0.0) -> Tensor:
+        """Move the least way onto the violated rules, within the region.
+
+        A round solves for the rules that are violated or tight. It then freezes the features that
+        met their bounds. `overshoot` aims that share of the violation inside, for curved rules.
+        """
+        region, free = self.region, self.region.metric
+        inside = self.tolerance / 2 * ~self.equality
+        for _ in range(rounds):
+            values = self.values(point)
+            if overshoot:
+                values = values + overshoot * values.clamp(min=0) * ~self.equality
+            active = (values > -self.tolerance) | self.equality
+            moved = point - free * self.across(self._solve(free, active, values + inside))
+            point = moved.clamp(region.lower, region.upper)
+            free = free * (moved == point)
+        return region.shrink(point)
+
+    def backed_off(self, point: Tensor) -> Tensor:
+        """Shorten the perturbation until it breaks no rule that the clean input keeps."""
+        values = self.values(point)
+        broken = (self.excess(values) > 0) & (self.excess(self.at_zero) <= 0)
+        share = (self.at_zero / (self.at_zero - values)).clamp_(0, 1)
+        return point * torch.where(broken, share, 1.0).amin(1, keepdim=True)
+
+    def multipliers(self, point: Tensor, gradient: Tensor, slack: Tensor | float = 0.0) -> Tensor:
+        """Return the weights that best cancel the gradient, of rules within `slack` of tight."""
+        free = self.region.metric * ((point > self.region.lower) & (point < self.region.upper))
+        active = (self.values(point) > -4 * self.tolerance - slack) | self.equality
+        return self._signed(self._solve(free, active, self._along(free * gradient)))
+
+    def project(self, target: Tensor, duals: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+        """Approach the nearest point that keeps the rules, by accelerated ascent on `duals`."""
+        metric = self.region.metric
+        gram = self._gram(metric)
+        inverse = divide(1.0, gram.diagonal(dim1=-2, dim2=-1).sqrt())
+        # Gershgorin's bound on the dual's curvature, with each rule scaled to unit length.
+        steps = divide(inverse, (gram.abs() * inverse[:, None]).sum(2))
+        ahead = duals
+        for done in range(rounds):
+            point = self.region.retract(target - metric * self.across(ahead))
+            before, duals = duals, self._signed(ahead + steps * self.values(point))
+            ahead = duals + done / (done + 3) * (duals - before)
+        return self.region.retract(target - metric * self.across(duals)), duals
+
+    def _signed(self, weights: Tensor) -> Tensor:
+        return torch.where(self.equality, weights, weights.clamp(min=0))
+
+    def _along(self, point: Tensor) -> Tensor:
+        if self.normals.ndim == 2:
+            return point @ self.normals.mT
+        return (self.normals @ point[..., None])[..., 0]
+
+    def across(self, weights: Tensor) -> Tensor:
+        """Return the weighted sum of each example's normals."""
+        if self.normals.ndim == 2:
+            return weights @ self.normals
+        return (weights[:, None] @ self.normals)[:, 0]
+
+    def _gram(self, free: Tensor) -> Tensor:
+        if self._pairs is not None:
+            return (free @ self._pairs).unflatten(1, (len(self.normals),) * 2)
+        return (self.normals * free[:, None]) @ self.normals.mT
+
+    def _solve(self, free: Tensor, active: Tensor, wanted: Tensor) -> Tensor:
+        """Return weights of the active rules whose move changes their values by `wanted`."""
+        gram = self._gram(free)
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        scale = divide(active, diagonal.sqrt())
+        gram.mul_(scale[:, None] * scale[..., None])
+        diagonal.fill_(1 + RIDGE)
+        return scale * solved(gram, scale * wanted)

@@ -1,0 +1,74 @@
+"""The L2 ball within the input bounds."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._tensors import divide, example_dot, example_norm
+from ...prox import Operator
+from .linf import Region
+
+
+class L2Region(Region):
+    """Training uses a quick stand-in for the projection; `solve` gets the exact one."""
+
+    order = 2
+
+    def noise_scale(self) -> float:
+        # Uniform noise has a mean square of 1/3, so this start lands halfway out.
+        return 0.5 * math.sqrt(3 / self.inputs[0].numel())
+
+    def retract(self, delta: Tensor) -> Tensor:
+        # Clip first, so that none of the radius is spent on moves that the bounds forbid.
+        stretch = example_norm(delta * self.inverse).clamp_(min=1)
+        delta = delta.clamp(self.lower * stretch, self.upper * stretch)
+        delta = delta / example_norm(delta * self.inverse).clamp_(min=1)
+        return delta.clamp(self.lower, self.upper)
+
+    def stepped(
+        self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None
+    ) -> Tensor:
+        scaled = gradient * self.eps
+        scaled = scaled * divide(1.0, example_norm(scaled, torch.inf))  # squares could underflow
+        return self.retract(delta + scaled * (divide(length, example_norm(scaled)) * self.eps))
+
+    def operator(self) -> Operator:
+        return _BallInBox(self)
+
+
+class _BallInBox(Operator):
+    def __init__(self, region: Region) -> None:
+        self._region = region
+
+    def __call__(self, point: Tensor, step: float | Tensor = 1.0) -> Tensor:
+        region = self._region
+        stiffness = region.inverse**2
+
+        def shrunk(multiplier: Tensor) -> Tensor:
+            return (point / (1 + multiplier * stiffness)).clamp(region.lower, region.upper)
+
+        high = example_norm(point * region.eps)
+        low = torch.zeros_like(high)
+        high = high * (example_norm(shrunk(low) * region.inverse) > 1)
+        for _ in range(60 if high.any() else 0):  # bisect on the ball's multiplier
+            middle = (low + high) / 2
+            outside = example_norm(shrunk(middle) * region.inverse) > 1
+            low, high = torch.where(outside, middle, low), torch.where(outside, high, middle)
+        return shrunk(high)
+
+    def distance(self, point: Tensor, gradient: Tensor) -> Tensor:
+        # Any non-negative multiplier of the ball gives an upper bound; refitting it tightens that.
+        region = self._region
+        rounding = 64 * torch.finfo(point.dtype).eps
+        on_sphere = example_norm(point * region.inverse) >= 1 - rounding
+        normal = point * region.inverse**2 * on_sphere
+        free = (point > region.lower) & (point < region.upper)
+        for _ in range(5):
+            part = normal * free
+            multiplier = divide(-example_dot(gradient, part), example_dot(part, part)).clamp(min=0)
+            total = gradient + multiplier * normal
+            free = region.free(point, -total)
+        return (total * free).norm()

@@ -1,0 +1,175 @@
+"""Builds a checked `Config` from a file and ``key=value`` overrides."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import math
+import typing
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from ..errors import UsageError
+from .schema import FORMAT, ON_MODEL, Config
+from .yaml_file import Settings
+
+KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+# What other tools call our keys.
+USUAL_NAMES = {
+    "dataset": "data.name",
+    "data_dir": "data.name",
+    "target": "data.label",
+    "epsilon": "attack.eps",
+    "learning_rate": "optimizer.lr",
+    "wd": "optimizer.weight_decay",
+    "arch": "model.name",
+    "checkpoint": "model.weights",
+    "pretrained": "model.weights",
+    "output": "out",
+    "output_dir": "out",
+    "bs": "batch_size",
+    "num_workers": "data.workers",
+}
+
+
+def shipped() -> dict[str, Path]:
+    """Return the shipped configs by name: from the installed package, or else from a checkout."""
+    package = Path(__file__).parents[2]
+    folder = package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def locate(name: str) -> Path:
+    """Return the file that CONFIG stands for."""
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path
+    if name.removesuffix(".yaml") in shipped():
+        return shipped()[name.removesuffix(".yaml")]
+    raise UsageError(f"{name} is neither a file nor a shipped config ({', '.join(shipped())}).")
+
+
+def overrides(arguments: Sequence[str]) -> Settings:
+    """Split ``key=value`` arguments. ``--key value`` and ``--key`` are taken too."""
+    settings: Settings = {}
+    waiting = list(arguments)
+    while waiting:
+        key, equals, value = waiting.pop(0).partition("=")
+        if key.startswith("--"):
+            key = key[2:].replace("-", "_")
+            if not equals:
+                has_value = waiting and "=" not in waiting[0] and not waiting[0].startswith("--")
+                value = waiting.pop(0) if has_value else "true"
+        elif not equals:
+            raise UsageError(f"Expected key=value, got {key!r}. Only one CONFIG may be given.")
+        settings[key.strip()] = None if value.strip().lower() in ("", "null", "~") else value
+    return settings
+
+
+def build(settings: Settings) -> Config:
+    """Apply the settings to the defaults."""
+    keys, config = dict(_keys(Config)), OmegaConf.structured(Config)
+    version = settings.get("format") or str(FORMAT)
+    if version.isdecimal() and int(version[:9]) > FORMAT:
+        raise UsageError(
+            f"The config has format {version}, newer than {FORMAT}. Upgrade minimax_torch."
+        )
+    for key, text in settings.items():
+        if key not in keys:
+            if text is None and any(known.startswith(f"{key}.") for known in keys):
+                continue
+            raise UsageError(f"Unknown config key {key!r}. {_suggestion(key, list(keys))}")
+        field = keys[key]
+        kind = (typing.get_args(field.type) or (field.type,))[0]
+        try:
+            OmegaConf.update(config, key, _normalized(text, kind, field))
+        except (OmegaConfBaseException, ValueError, ArithmeticError):
+            raise UsageError(f"{key} must be {KINDS[kind]}, got {text!r}.") from None
+        _check_limits(key, OmegaConf.select(config, key), field)
+    result = typing.cast(Config, OmegaConf.to_object(config))
+    _check_together(result)
+    return result
+
+
+def to_yaml(config: Config) -> str:
+    """Write the whole config as `config_file.read` reads it."""
+    return OmegaConf.to_yaml(OmegaConf.structured(config))
+
+
+def flat(config: Any, prefix: str = "") -> dict[str, Any]:
+    """Return the values by dotted key."""
+    values: dict[str, Any] = {}
+    for name, value in vars(config).items():
+        nested = dataclasses.is_dataclass(value)
+        values |= flat(value, f"{prefix}{name}.") if nested else {prefix + name: value}
+    return values
+
+
+def _suggestion(key: str, keys: list[str]) -> str:
+    last = key.rpartition(".")[2]
+    close = (
+        [known for known in keys if known == USUAL_NAMES.get(last)]
+        or [known for known in keys if known.startswith(f"{key}.")]
+        or [known for known in keys if f".{known}".endswith(f".{last}")]
+        or difflib.get_close_matches(key, keys, 1)
+    )
+    return f"Did you mean {close[0]}?" if close else "`minimax-torch train --help` lists the keys."
+
+
+def _keys(section: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field[Any]]]:
+    for field in dataclasses.fields(section):
+        if dataclasses.is_dataclass(field.type):
+            yield from _keys(field.type, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, field
+
+
+def _normalized(text: str | None, kind: type, field: dataclasses.Field[Any]) -> Any:
+    """Read fractions and any letter case; OmegaConf converts the rest."""
+    if text is None or (
+        text.strip().lower() == "none" and field.default is None and kind is not str
+    ):
+        return None
+    text = text.strip()
+    if "${" in text or text == "???":  # OmegaConf would read these as its own syntax
+        raise ValueError(text)
+    if kind in (int, float):
+        numerator, slash, denominator = text.partition("/")
+        number = float(numerator) / float(denominator) if slash else float(text)
+        if not math.isfinite(number) or (kind is int and not number.is_integer()):
+            raise ValueError(text)
+        return kind(number)
+    return text.lower() if "choices" in field.metadata else text
+
+
+def _check_limits(key: str, value: Any, field: dataclasses.Field[Any]) -> None:
+    for limit, bound in field.metadata.items() if value is not None else ():
+        if limit == "choices" and value not in bound:
+            raise UsageError(f"{key} must be one of {', '.join(bound)}; got {value!r}.")
+        if limit == "least" and value < bound:
+            raise UsageError(f"{key} must be at least {bound}, got {value}.")
+        if (limit == "above" and value <= bound) or (limit == "below" and value >= bound):
+            raise UsageError(f"{key} must be {limit} {bound}, got {value}.")
+
+
+def _check_together(config: Config) -> None:
+    for section in ("attack", "evaluation"):
+        eps, norm = getattr(config, section).eps, getattr(config, section).norm
+        if eps is not None and eps > 1 and (norm or config.attack.norm) == "linf":
+            raise UsageError(
+                f"{section}.eps is {eps:g}, but it is a share of the inputs' range. Write "
+                f"{eps:g}/255."
+            )
+    if config.loss.beta is not None and config.loss.name == "cross_entropy":
+        raise UsageError("loss.beta needs loss.name=trades or loss.name=mart.")
+    bounds = list(config.constraints.stated())
+    if config.constraints.held_out and not set(bounds) & set(ON_MODEL):
+        raise UsageError("constraints.held_out needs a bound, such as constraints.clean_error.")
+    if config.class_weights.enabled and bounds:
+        raise UsageError(
+            f"class_weights.enabled does not go with constraints.{bounds[0]}; unset one."
+        )

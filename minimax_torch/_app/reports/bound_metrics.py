@@ -1,0 +1,123 @@
+"""Measures a run's stated bounds on whole splits, and its model under its adversary's own bound."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ... import formulations
+from ..._adversary.perturbation import Perturbation
+from ..._evaluation.robustness import evaluate, fraction
+from ..config.schema import ON_MODEL, Config
+from ..data.examples import Examples
+from ..data.splits import Splits
+from ..runs import objective
+
+STEPS = 10
+RADII = 10  # that the transport attack tries
+
+
+def shown(examples: Examples, title: str) -> Iterable[tuple[Tensor, Tensor]]:
+    """Return the examples' batches, with a progress bar if they take a while."""
+    total = -(-len(examples) // examples.evaluation_batch)
+    return tqdm(examples.batches(), title, total, leave=False, unit="batch", delay=2)
+
+
+def bounds(model: nn.Module, config: Config, data: Splits) -> dict[str, dict[str, float]]:
+    """Return each bound on the model, and its worst entry on the training and the test split."""
+    stated = {k: bound for k, bound in config.constraints.stated().items() if k in ON_MODEL}
+    found = {name: {"bound": bound} for name, bound in stated.items()}
+    excesses = objective.bounds_for(config, model, data)
+    for split, title in (("train", "training"), ("test", "test")):
+        totals: dict[str, Any] = dict.fromkeys(stated, 0)
+        for outputs in _outputs(model, config, data, getattr(data, split)) if stated else ():
+            for name in stated:
+                value = excesses[name](outputs)
+                value, count = value if isinstance(value, tuple) else (value, len(outputs.labels))
+                totals[name] = (
+                    totals[name] + torch.stack((value * count, 0 * value + count)).detach()
+                )
+        for name, total in totals.items():
+            if isinstance(total, Tensor) and total[1].any():
+                level = found[name][split] = stated[name] + float(
+                    (total[0] / total[1])[total[1] > 0].max()
+                )
+                if level > stated[name] * (1 + 1e-6):
+                    warnings.warn(
+                        f"constraints.{name}={stated[name]:g} fails on the {title} split: it is "
+                        f"{level:.4g}.{' constraints.held_out helps.' * (split == 'test')}",
+                        RuntimeWarning,
+                        stacklevel=2,
+                    )
+    return found
+
+
+def own_threats(
+    model: nn.Module, config: Config, data: Splits, examples: Examples
+) -> dict[str, float]:
+    """Return the accuracy under each bound that the run put on its adversary."""
+    found, attack = {}, objective.training_attack(config, data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # the main evaluation gave them
+        if config.constraints.feature_distance is not None:
+            excess = formulations.feature_distance_bound(model, config.constraints.feature_distance)
+            found["feature_distance"] = evaluate(
+                model,
+                shown(examples, "feature distance"),
+                attack,
+                steps=2 * STEPS,
+                restarts=1,
+                constraint=lambda x, z: excess(formulations.Outputs(x, z, x, x, x)),
+            ).robust_accuracy
+        if config.constraints.transport is not None:
+            found["transport"] = _under_transport(model, config, data, examples)
+    return found
+
+
+def _under_transport(model: nn.Module, config: Config, data: Splits, examples: Examples) -> float:
+    """Find what each example costs to break, and spend the whole budget on the cheapest."""
+    attack, costs = objective.training_attack(config, data), []
+    widest = attack.eps
+    for inputs, labels in shown(examples, "transport"):
+        cost = torch.full((len(labels),), torch.inf)
+        for number in range(1, RADII + 1):
+            attack.eps = widest * number / RADII
+            result = evaluate(model, (inputs, labels), attack, steps=STEPS, restarts=1, keep=True)
+            assert result.adversarial is not None
+            spent = (result.adversarial - inputs).flatten(1).square().sum(1)
+            cost = torch.minimum(cost, torch.where(result.robust, torch.inf, spent))
+        costs.append(cost)
+    budget = (config.constraints.transport or 0) * len(examples)
+    return fraction(torch.cat(costs).sort().values.cumsum(0) > budget)
+
+
+def _outputs(
+    model: nn.Module, config: Config, data: Splits, examples: Examples
+) -> Iterator[formulations.Outputs]:
+    """Yield each batch at the highest loss that PGD finds, as the bounds take it."""
+    attack: Perturbation = objective.training_attack(config, data)
+    device = next(model.parameters()).device
+    attacked = bool(config.attack.eps and set(config.constraints.stated()) & set(ON_MODEL[1:]))
+    for inputs, labels in shown(examples, "bounds") if len(examples) else ():
+        worst: Any = inputs
+        if attacked:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                worst = evaluate(
+                    model,
+                    (inputs, labels),
+                    attack,
+                    steps=STEPS,
+                    restarts=1,
+                    keep=True,
+                    loss=lambda logits, own: F.cross_entropy(logits, own, reduction="none"),
+                ).adversarial
+        with torch.no_grad():
+            outputs = formulations.robust_loss(model, None, worst.to(device), labels.to(device))[1]
+        yield outputs._replace(inputs=inputs.to(device))

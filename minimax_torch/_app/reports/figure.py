@@ -1,0 +1,169 @@
+"""Draws a run's report.png."""
+
+from __future__ import annotations
+
+import io
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from torch import Tensor
+
+from ..config.schema import Config
+from . import summary
+from .tick_labels import Lettering
+
+History = list[dict[str, float]]
+MOST_CLASSES, MOST_FEATURES, COLUMNS = 20, 12, 3
+
+
+@dataclass(frozen=True)
+class Pictured:
+    """A few test examples, with their labels and the predictions before and under attack."""
+
+    clean: Tensor
+    attacked: Tensor
+    labels: list[str]
+    before: list[str]
+    after: list[str]
+    features: list[str] | None = None
+
+
+def draw(metrics: dict[str, Any], history: History, config: Config, examples: Pictured) -> bytes:
+    """Return the picture as PNG data."""
+    classes = [*metrics["by_class"]["pgd"], *examples.before, *examples.after]
+    title = (
+        f"{metrics['model']} on {Path(metrics['data']).name}, {summary.threat(metrics)}: "
+        f"{metrics['clean_accuracy']:.1%} clean and {metrics['robust_accuracy']:.1%} robust on "
+        "test data"
+    )
+    lettering = Lettering([title, *classes, *(examples.features or [])])
+    names, bounds = lettering.short(classes), config.constraints.stated() if history else {}
+    trained = 2 + max(1, len(bounds)) if history else 0
+    rows = 1 + math.ceil(trained / COLUMNS)
+    with matplotlib.rc_context({"font.family": lettering.fonts}):
+        figure = Figure(figsize=(14, 0.4 + 3.6 * rows), layout="constrained")
+        figure.suptitle(lettering.plain(title))
+        grid = figure.add_gridspec(rows, COLUMNS)
+        if history:
+            panels = [figure.add_subplot(grid[divmod(n, COLUMNS)]) for n in range(trained)]
+            _training(panels, history, metrics["best_epoch"], bounds)
+        _by_eps(figure.add_subplot(grid[-1, 0]), metrics["by_eps"])
+        _by_class(figure.add_subplot(grid[-1, 1]), metrics["by_class"], names)
+        if examples.clean.ndim == 4:
+            _images(figure, grid[-1, 2], examples, names)
+        else:
+            _features(figure.add_subplot(grid[-1, 2]), examples, names, lettering)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
+
+
+def _curve(axes: Axes, history: History, key: str, shift: float = 0.0, **style: Any) -> list[float]:
+    values = [row.get(key, math.nan) + shift for row in history]
+    axes.plot(range(1, len(history) + 1), values, marker=".", **style)
+    axes.set_xlabel("epoch")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return values
+
+
+def _training(panels: list[Axes], history: History, best: int, bounds: dict[str, float]) -> None:
+    loss, accuracy, *others = panels
+    _curve(loss, history, "loss")
+    loss.set_title("Training loss under attack")
+    for key in ("clean", "robust"):
+        _curve(accuracy, history, key, label=key)
+    accuracy.axvline(best, color="grey", linestyle=":", label="chosen")
+    accuracy.set(title="Validation accuracy", ylim=(0, 1.02))
+    accuracy.yaxis.set_major_formatter(PercentFormatter(1))
+    accuracy.legend()
+    if not bounds:
+        passes = _curve(others[0], history, "inner_steps")
+        others[0].set(title="Inner passes per step", ylim=(0, 1 + max([1, *passes])))
+    for axes, (name, bound) in zip(others, bounds.items(), strict=False):
+        values = _curve(axes, history, f"value/{name}", bound, label=name)
+        axes.axhline(bound, color="black", linestyle="--", label=f"bound {bound:g}")
+        # The first epochs may be far over the bound; it is the end that must be legible.
+        top = min(max([1.3 * bound, *(1.05 * v for v in values)]), max(3 * bound, 2 * values[-1]))
+        axes.set(title=f"constraints.{name}", ylim=(0, top))
+        price = axes.twinx()
+        _curve(
+            price, history, f"multiplier/{name}", color="C3", alpha=0.6, label="multiplier (right)"
+        )
+        price.set_ylim(bottom=0)
+        price.tick_params(colors="C3")
+        price.legend(handles=[*axes.lines, *price.lines], fontsize="small", loc="upper right")
+
+
+def _by_eps(axes: Axes, points: list[dict[str, float]]) -> None:
+    radii = [point["eps"] for point in points]
+    axes.plot(radii, [point["accuracy"] for point in points], marker="o")
+    axes.set(title="Test accuracy against eps (PGD)", xlabel="eps", ylim=(0, 1.02))
+    axes.set_xticks(radii, map(summary.radius, radii))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _by_class(axes: Axes, table: dict[str, dict[str, float]], names: dict[str, str]) -> None:
+    classes, title = list(table["pgd"]), "Test accuracy by class"
+    if len(classes) > MOST_CLASSES:
+        classes = sorted(classes, key=table["pgd"].__getitem__)[:MOST_CLASSES]
+        title += " (the worst)"
+    height = 0.8 / len(table)
+    for offset, (attack, column) in enumerate(table.items()):
+        places = [place - 0.4 + (offset + 0.5) * height for place in range(len(classes))]
+        axes.barh(places, [column.get(name, 0) for name in classes], height, label=attack)
+    axes.set_yticks(range(len(classes)), [names[name] for name in classes], fontsize="small")
+    # The legend gets a band of its own above the bars.
+    axes.set(title=title, xlim=(0, 1), ylim=(len(classes) - 0.5, -0.5 - 0.14 * len(classes)))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(loc="upper center", ncols=len(table), fontsize="small", frameon=False)
+
+
+def _images(figure: Figure, place: SubplotSpec, examples: Pictured, names: dict[str, str]) -> None:
+    change = examples.attacked - examples.clean
+    rows = (
+        ("label", 0.5 + change / (2 * change.abs().max() + 1e-12), examples.labels),
+        ("clean", examples.clean, examples.before),
+        ("attacked", examples.attacked, examples.after),
+    )
+    # Long names need wider columns, and so fewer examples.
+    longest = max(len(names[name]) for _, _, said in rows for name in said)
+    count = min(len(change), max(2, 64 // max(longest, 10)))
+    grid = place.subgridspec(3, count)
+    for row, (kind, images, said) in enumerate(rows):
+        for column, image in enumerate(images[:count].clamp(0, 1).permute(0, 2, 3, 1)):
+            axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
+            axes.imshow(
+                image if image.shape[2] == 3 else image.mean(2), cmap="gray", vmin=0, vmax=1
+            )
+            colour = "black" if said[column] == examples.labels[column] else "C3"
+            axes.set_title(names[said[column]], fontsize="x-small", color=colour, pad=2)
+            if column == 0:
+                axes.set_ylabel(f"{kind},\n{'prediction' if row else 'change'}", fontsize="small")
+
+
+def _features(axes: Axes, examples: Pictured, names: dict[str, str], lettering: Lettering) -> None:
+    broken = [n for n, said in enumerate(examples.after) if said != examples.before[n]]
+    shown = broken[0] if broken else 0
+    clean, attacked = examples.clean[shown].flatten(), examples.attacked[shown].flatten()
+    moved = torch.argsort((attacked - clean).abs(), descending=True, stable=True)[:MOST_FEATURES]
+    features = [(examples.features or range(len(clean)))[n] for n in moved.tolist()]
+    for values, kind, said in (
+        (clean, "clean", examples.before),
+        (attacked, "attacked", examples.after),
+    ):
+        axes.plot(values[moved], range(len(moved)), "o", label=f"{kind}: {names[said[shown]]}")
+    axes.set_yticks(
+        range(len(moved)), lettering.short(map(str, features)).values(), fontsize="small"
+    )
+    axes.set(title=f"A test example of class {names[examples.labels[shown]]}", xlim=(-0.05, 1.05))
+    axes.set_xlabel("the most moved features, within their range")
+    axes.invert_yaxis()
+    axes.legend(fontsize="small")

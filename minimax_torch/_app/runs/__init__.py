@@ -1,0 +1,1 @@
+"""Training from a config, and the run folder that it writes."""

@@ -1,0 +1,112 @@
+"""Turns a config into the attack, the optimizer and its constraints."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ... import formulations
+from ..._adversary.perturbation import Perturbation
+from ..._adversary.weights import WeightPerturbation
+from ..._muon import Muon
+from ..._optimizer.optimizer import FALOptimizer
+from ..config.schema import ON_MODEL, Config
+from ..data.splits import Splits
+from ..errors import UsageError
+
+BASES: dict[str, Any] = {
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+    "muon": Muon,
+    "sgd": functools.partial(torch.optim.SGD, momentum=0.9),
+}
+LOSSES: dict[str, Any] = {
+    "cross_entropy": formulations.robust_loss,
+    "trades": formulations.trades_loss,
+    "mart": formulations.mart_loss,
+}
+
+
+def training_attack(config: Config, data: Splits) -> Perturbation:
+    """Return the adversary that the run trains against."""
+    return Perturbation(
+        config.attack.norm,
+        data.eps(config.attack.eps),
+        bounds=data.bounds,
+        concavity=config.attack.concavity,
+        max_bytes=config.attack.max_bytes,
+        seed=config.seed,
+    )
+
+
+def loss_for(config: Config) -> Callable[..., Any]:
+    """Return the formulation that the closure calls."""
+    loss, beta = LOSSES[config.loss.name], config.loss.beta
+    return loss if beta is None else functools.partial(loss, beta=beta)
+
+
+def threat(config: Config, data: Splits, factor: float = 1.0) -> Perturbation:
+    """Return the attack that the run is judged by: by default, the one it was trained against."""
+    norm, eps = config.evaluation.norm or config.attack.norm, factor * config.evaluated_eps()
+    return Perturbation(norm, data.eps(eps), bounds=data.bounds)
+
+
+def bounds_for(config: Config, model: nn.Module, data: Splits) -> dict[str, Callable[..., Any]]:
+    """Return a constraint for each stated bound."""
+    wanted = config.constraints.positive or data.classes[-1]
+    if wanted not in data.classes:
+        raise UsageError(
+            f"constraints.positive={wanted} is none of {', '.join(data.classes[:10])}."
+        )
+    positive = data.classes.index(wanted)
+    kinds: dict[str, Callable[[float], Any]] = {
+        "clean_error": lambda bound: formulations.clean_error_bound(model, bound),
+        "class_loss": formulations.class_loss_bound,
+        "class_error": formulations.class_error_bound,
+        "false_positives": lambda bound: formulations.false_positive_bound(
+            bound, positive=positive
+        ),
+        "false_negatives": lambda bound: formulations.recall_bound(1 - bound, positive=positive),
+        "transport": formulations.transport_budget,
+        "feature_distance": lambda bound: formulations.feature_distance_bound(model, bound),
+    }
+    return {name: kinds[name](bound) for name, bound in config.constraints.stated().items()}
+
+
+def optimizer_for(
+    config: Config,
+    data: Splits,
+    model: nn.Module,
+    attack: Perturbation,
+    scaler: torch.amp.GradScaler,
+    index: Callable[[], Tensor],
+) -> FALOptimizer:
+    """Return the constrained optimizer. `index` numbers a batch's examples over all ranks."""
+    settings, radius = config.optimizer, config.attack.weight_radius
+    base = functools.partial(BASES[settings.base], weight_decay=settings.weight_decay)
+    if settings.base in ("adam", "adamw") and all(map(_can_be_fused, model.parameters())):
+        base = functools.partial(base, fused=True)
+    optimizer = FALOptimizer(
+        model.parameters(),
+        [attack, WeightPerturbation(radius)] if radius else attack,
+        lr=settings.lr,
+        base=base,
+        inner_steps=config.attack.steps,
+        max_grad_norm=settings.max_grad_norm,
+        grad_scaler=scaler,
+    )
+    for name, excess in bounds_for(config, model, data).items():
+        if name in ON_MODEL:
+            optimizer.add_constraint(excess, name=name)
+        else:
+            own = index if name == "feature_distance" else None
+            optimizer.add_adversary_constraint(excess, name=name, index=own)
+    return optimizer
+
+
+def _can_be_fused(weight: Tensor) -> bool:
+    return weight.device.type in ("cpu", "cuda") and weight.is_floating_point()

@@ -1,0 +1,137 @@
+"""What a run has done so far: its history, its best epoch, and the checkpoints that keep them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..._evaluation.robustness import Evaluation, evaluate
+from ..._monitoring.monitor import TensorBoardMonitor
+from ..._optimizer.optimizer import FALOptimizer
+from ..._optimizer.state import copied
+from ..config.schema import Config
+from ..data.raw import remark
+from ..data.splits import Splits
+from ..errors import UsageError
+from ..models import initialization
+from ..models.initialization import laid_out
+from ..reports import bound_metrics
+from . import checkpoints
+from .objective import threat
+from .processes import Processes
+
+# An epoch whose constraints are within this share of their bounds may be chosen as the best.
+SLACK = 0.05
+
+
+@dataclass
+class Progress:
+    """`history` has a row of scalars for each finished epoch."""
+
+    config: Config
+    data: Splits
+    processes: Processes
+    model: nn.Module
+    optimizer: FALOptimizer
+    scaler: torch.amp.GradScaler
+    history: list[dict[str, float]] = field(default_factory=list)
+    _best: tuple[float, float] = (-torch.inf, 0.0)  # the merit of best.pt
+
+    @property
+    def folder(self) -> Path:
+        """The run folder."""
+        return Path(str(self.config.out))
+
+    @staticmethod
+    def has_checkpoint(config: Config) -> bool:
+        """Say whether the run has finished an epoch that it can go on from."""
+        return Path(str(config.out), checkpoints.LAST).exists()
+
+    def end_epoch(self, monitor: TensorBoardMonitor, row: dict[str, float]) -> dict[str, float]:
+        """Validate and save. The best checkpoint goes first: the last one vouches for it."""
+        # Only the stored perturbations differ between ranks.
+        state = self.optimizer.state_dict()
+        store = state["fal"]["perturbation"]
+        stores = self.processes.gather(
+            copied(store, torch.device("cpu")) if self.processes.rank else None
+        )
+        row = {**self.optimizer.metrics, **row, "clean": 0.0, "robust": 0.0}
+        self.history.append(row)
+        if self.processes.rank > 0:
+            return row
+        result = self._validate(self.model)
+        monitor.log_evaluation(result)
+        row.update(clean=result.clean_accuracy, robust=result.robust_accuracy)
+        content = {
+            "architecture": initialization.architecture(self.config, self.data),
+            "classes": self.data.classes,
+            "table": self.data.table and self.data.table.columns,
+            "model": self.model.state_dict(),
+            "epoch": len(self.history),
+        }
+        if self._merit(row) >= self._best:
+            report, self._best = self.optimizer.constraint_report(), self._merit(row)
+            checkpoints.save(self.folder / checkpoints.BEST, content | {"report": report})
+        for_resuming = {
+            "history": self.history,
+            "examples": len(self.data.train),
+            "optimizer": state,
+            "other_ranks": stores[1:],
+            "scaler": self.scaler.state_dict(),
+        }
+        checkpoints.save(self.folder / checkpoints.LAST, content | for_resuming)
+        return row
+
+    def resume(self) -> None:
+        """Go back to the last finished epoch."""
+        path = self.folder / checkpoints.BEST
+        best = checkpoints.load(path) if path.exists() else None
+        if not self.has_checkpoint(self.config):
+            if best and best["epoch"] > 1:
+                raise UsageError(
+                    f"Cannot resume {self.folder}: {checkpoints.LAST} is missing. Restore it, or "
+                    f"train into another out with model.weights={path}."
+                )
+            remark(f"{self.folder} has no finished epoch to resume from, so it starts afresh.")
+            return
+        saved = checkpoints.load(self.folder / checkpoints.LAST)
+        if saved["epoch"] > self.config.epochs:
+            raise UsageError(
+                f"Cannot resume with epochs={self.config.epochs}: {saved['epoch']} are done."
+            )
+        self.processes.say(f"Resuming {self.folder} after epoch {saved['epoch']}.")
+        checkpoints.restore_weights(self.model, saved)
+        self.optimizer.load_state_dict(self._own_state(saved))
+        self.scaler.load_state_dict(saved["scaler"])
+        self.history = saved["history"]
+        if best and self.processes.rank == 0 and best["epoch"] <= len(self.history):
+            # The validation's threat may have changed, so the best model is measured again.
+            model = checkpoints.model_of(best).to(self.processes.device)
+            robust = self._validate(laid_out(model, self.config)).robust_accuracy
+            self._best = self._merit(self.history[best["epoch"] - 1] | {"robust": robust})
+
+    def _own_state(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """Return the optimizer's state with this rank's perturbations."""
+        state, rank = saved["optimizer"], self.processes.rank
+        stores = [state["fal"]["perturbation"], *saved["other_ranks"]]
+        store = stores[min(rank, len(stores) - 1)]
+        if len(stores) != self.processes.size:
+            remark("The number of ranks has changed, so perturbations start at random again.")
+            store = store | {"codes": None, "scales": None}
+        return state | {"fal": state["fal"] | {"perturbation": store}}
+
+    def _validate(self, model: nn.Module) -> Evaluation:
+        batches = bound_metrics.shown(
+            self.data.validation.sample(self.config.evaluation.examples), "validating"
+        )
+        return evaluate(model, batches, threat(self.config, self.data), steps=10, restarts=1)
+
+    def _merit(self, row: dict[str, float]) -> tuple[float, float]:
+        """Rank an epoch: first by keeping the stated bounds, then by held-out robust accuracy."""
+        bounds = self.config.constraints.stated()
+        misses = [row.get(f"violation/{name}", 0.0) / bound for name, bound in bounds.items()]
+        return -max([SLACK, *misses]), row["robust"]

@@ -1,0 +1,177 @@
+"""Claims a run's folder and settles its config, without ever overwriting another run."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from ..config import loading as configs
+from ..config import yaml_file
+from ..config.schema import Config
+from ..config.yaml_file import Settings
+from ..data.sources import names_a_path
+from ..errors import UsageError
+from ..files import PARTIAL, write_atomically
+
+CONFIG, RECORD, LOCK = "config.yaml", "run.json", ".lock"
+RECORD_FORMAT = 1
+PATHS = ("data.name", "data.root", "data.test_file", "model.weights")
+# Changing any other key would make the rest of the run another experiment. The data may move,
+# since its fingerprint is checked.
+FREE_ON_RESUME = (
+    "out",
+    "resume",
+    "epochs",
+    "device",
+    "compile",
+    "data.workers",
+    "evaluation.",
+    *PATHS[:3],
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """What run.json says. A run of the first release has none, and its data is read as it was."""
+
+    folder: str | None = None  # where the run was when its config was written
+    fingerprint: str | None = None
+    legacy: bool = True
+
+
+@contextlib.contextmanager
+def claimed(config: Config, name: str) -> Iterator[Path]:
+    """Lock the run's folder against other runs. If nothing gets written, it is removed again."""
+    given = [Path(config.out).expanduser()] if config.out else None
+    if config.resume:
+        given = (
+            given
+            or list(itertools.takewhile(_in_use, _numbered(name)))[-1:]
+            or [Path("runs", name)]
+        )
+        if not (given[0] / CONFIG).is_file():
+            raise UsageError(f"{given[0]} holds no run to resume. Check out, or drop resume=true.")
+    for folder in given or _numbered(name):
+        if folder.exists() and not folder.is_dir():
+            raise UsageError(f"out={folder} is a file. Choose a folder.")
+        with _locked(folder, unless_in_use=not config.resume) as mine:
+            if mine:
+                yield folder
+                return
+    if _in_use(folder) and not config.resume:
+        raise UsageError(
+            f"The folder {folder} exists and is not empty. Add resume=true to continue its run; or "
+            "choose another out."
+        )
+    raise UsageError(f"Another run is using {folder}. Wait for it, or choose another out.")
+
+
+def plan(settings: Settings, folder: Path) -> Config:
+    """Return the run's config. A resumed run starts from its saved one."""
+    config = absolute(configs.build(settings))
+    if config.resume:
+        saved = saved_settings(folder)
+        config = absolute(configs.build(saved | settings))
+        before = configs.flat(configs.build(saved))
+        for key, value in configs.flat(config).items():
+            if value != before[key] and not key.startswith(FREE_ON_RESUME):
+                raise UsageError(
+                    f"Cannot resume {folder} with {key}={value}: it began with {before[key]}. "
+                    "Leave that key out, or choose another out."
+                )
+    config.out = str(folder)
+    return config
+
+
+def saved_settings(folder: Path) -> Settings:
+    """Return a run's settings. Files that have moved along with the folder are found again."""
+    if not (folder / CONFIG).is_file():
+        raise UsageError(f"{folder} is not a run folder: it has no {CONFIG}.")
+    settings, origin = yaml_file.read(folder / CONFIG), record(folder).folder
+    for key in PATHS if origin else ():
+        path = settings.get(key)
+        if path and os.path.isabs(path) and not os.path.exists(path):
+            with contextlib.suppress(ValueError):  # on another drive
+                moved = os.path.abspath(folder / os.path.relpath(path, origin))
+                settings[key] = moved if os.path.exists(moved) else path
+    return settings
+
+
+def record(folder: Path) -> Record:
+    """Return the run's record."""
+    if not (folder / RECORD).is_file():
+        return Record()
+    try:
+        fields: dict[str, Any] = json.loads((folder / RECORD).read_bytes())
+        if fields.pop("format") == RECORD_FORMAT:
+            return Record(**fields)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise UsageError(f"{folder / RECORD} is damaged. Restore it from a copy.") from None
+    raise UsageError(f"{folder / RECORD} has a newer format. Upgrade minimax_torch.")
+
+
+def write(config: Config, fingerprint: str, legacy: bool) -> None:
+    """Save the record, and the config in a form that starts the same run afresh."""
+    folder = Path(str(config.out))
+    fields = dataclasses.asdict(Record(os.path.abspath(folder), fingerprint, legacy))
+    write_atomically(folder / RECORD, json.dumps({"format": RECORD_FORMAT, **fields}).encode())
+    fresh = dataclasses.replace(config, out=None, resume=False)
+    write_atomically(folder / CONFIG, configs.to_yaml(fresh).encode())
+
+
+def absolute(config: Config) -> Config:
+    """Let `evaluate` and `resume` find the files from any working directory."""
+    for key in PATHS:
+        section, name = key.split(".")
+        value = getattr(getattr(config, section), name)
+        path = Path(value or "").expanduser()
+        if key == "data.root" or (
+            value and path.exists() and (name != "name" or names_a_path(config.data))
+        ):
+            setattr(getattr(config, section), name, str(path.absolute()))
+    return config
+
+
+def _in_use(folder: Path) -> bool:
+    names = [child.name for child in folder.iterdir()] if folder.is_dir() else []
+    return any(name != LOCK and not name.endswith(PARTIAL) for name in names)
+
+
+def _numbered(name: str) -> Iterator[Path]:
+    yield Path("runs", name)
+    yield from (Path("runs", f"{name}-{number}") for number in itertools.count(2))
+
+
+@contextlib.contextmanager
+def _locked(folder: Path, unless_in_use: bool) -> Iterator[bool]:
+    """Yield whether the folder is ours. The system frees the lock however the process ends."""
+    if unless_in_use and _in_use(folder):
+        yield False
+        return
+    created, lock = not folder.exists(), filelock.FileLock(folder / LOCK, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        pass
+    except OSError as error:
+        raise UsageError(f"Cannot create out={folder}: {error.strerror}.") from None
+    if not lock.is_locked:
+        yield False
+        return
+    try:
+        yield not (unless_in_use and _in_use(folder))
+    finally:
+        with contextlib.suppress(OSError):
+            (folder / LOCK).unlink()
+            if created:
+                folder.rmdir()  # which fails unless it is empty
+        lock.release()

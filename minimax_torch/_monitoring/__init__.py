@@ -1,0 +1,1 @@
+"""TensorBoard logging, and the plot of a solve."""

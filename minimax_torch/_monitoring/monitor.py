@@ -1,0 +1,184 @@
+"""TensorBoard logging, attached to an optimizer from outside."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from .. import _checks
+from .._adversary.perturbation import Perturbation
+from .._evaluation.robustness import Evaluation, evaluate
+from .._optimizer.optimizer import FALOptimizer
+
+# Vectors up to this length get a curve for each entry.
+MOST_CURVES = 20
+
+
+class TensorBoardMonitor:
+    """Logs an optimizer's `step` and `solve` to TensorBoard. With several ranks, rank 0 writes.
+
+    Args:
+        optimizer: The optimizer to watch, or a framework's wrapper of it.
+        log_dir: The folder for the event files.
+        model: With `data`, adds clean and robust accuracy and images, and a warning on collapse.
+            The attack is the optimizer's first `Perturbation`. Under DDP, pass the inner module.
+        data: Held-out examples, in any form that `evaluate` takes.
+        every: Steps between scalars. On a GPU each logged step waits for the device.
+        evaluate_every: Steps between evaluations.
+        classes: The classes' names, for their curves and the images' caption.
+        hyperparameters: Settings by name, so that TensorBoard's HParams tab can compare runs.
+
+    Examples:
+        >>> import tempfile
+        >>> weight = torch.ones(2, requires_grad=True)
+        >>> optimizer = FALOptimizer([weight])
+        >>> with tempfile.TemporaryDirectory() as folder, TensorBoardMonitor(optimizer, folder):
+        ...     loss = optimizer.step(weight.sum)
+    """
+
+    def __init__(
+        self,
+        optimizer: FALOptimizer,
+        log_dir: str | os.PathLike[str],
+        *,
+        model: nn.Module | None = None,
+        data: Any = None,
+        every: int = 1,
+        evaluate_every: int = 200,
+        classes: Sequence[str] | None = None,
+        hyperparameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        while not isinstance(optimizer, FALOptimizer):  # as accelerate and Lightning wrap it
+            if not hasattr(optimizer, "optimizer"):
+                raise TypeError(
+                    f"The monitor needs a FALOptimizer, got {type(optimizer).__name__}."
+                )
+            optimizer = optimizer.optimizer
+        if (model is None) != (data is None):
+            raise ValueError("To log accuracy, pass both model and data; otherwise neither.")
+        self._attacks = [a for a in optimizer.adversaries if isinstance(a, Perturbation)]
+        if model is not None and not self._attacks:
+            raise ValueError("Logging robust accuracy needs a Perturbation as the adversary.")
+        self._optimizer, self._model, self._data = optimizer, model, data
+        self._every = _checks.count("every", every)
+        self._evaluate_every = _checks.count("evaluate_every", evaluate_every)
+        self._best, self._classes = 0.0, classes
+        self._logged = optimizer.steps
+        self._writer = None
+        distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+        if not distributed or torch.distributed.get_rank() == 0:
+            # After a resume, this hides what the broken run logged beyond its checkpoint.
+            # A new run marks its start as well, since TensorBoard ignores the first such mark.
+            purge_step = self._logged + 1
+            self._writer = SummaryWriter(os.fspath(log_dir), purge_step=purge_step, flush_secs=10)
+            if hyperparameters:
+                _log_hyperparameters(self._writer, hyperparameters)
+            self._hooks = (
+                optimizer.register_step_post_hook(self._after_step),
+                optimizer.register_solve_hook(self._after_iteration),
+            )
+
+    def log_evaluation(self, result: Evaluation) -> None:
+        """Log accuracies and images at the present step, and warn if robustness has collapsed.
+
+        Args:
+            result: What `evaluate` returned.
+        """
+        if self._writer is None:
+            return
+        step = self._optimizer.steps
+        self._writer.add_scalar("accuracy/clean", result.clean_accuracy, step)
+        self._writer.add_scalar("accuracy/robust", result.robust_accuracy, step)
+        images = torch.stack(result.examples).float()
+        if images.ndim == 5 and images.shape[2] in (1, 3):
+            from torchvision.utils import make_grid
+
+            zoom = max(1, 64 // images.shape[3])
+            tiles = images.flatten(0, 1).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
+            grid = make_grid(tiles, images.shape[1], normalize=True, pad_value=0.5)
+            self._writer.add_image("examples/clean_above_adversarial", grid, step)
+        if result.robust.dtype != torch.bool:
+            return
+        accuracies = result.robust_by_class
+        names = {k: self._classes[k] if self._classes else str(k) for k in accuracies}
+        for label in accuracies if len(accuracies) <= MOST_CURVES else ():
+            self._writer.add_scalar(f"robust_by_class/{names[label]}", accuracies[label], step)
+        shown = result.labels[: images.shape[1]].tolist()
+        self._writer.add_text("examples/labels", ", ".join(names[label] for label in shown), step)
+        # A constant prediction is perfectly robust, so only a fall from well above it counts.
+        trivial = int(result.labels.bincount().max()) / len(result.labels)
+        if self._best >= trivial + 0.1 and result.robust_accuracy < 0.6 * self._best:
+            warnings.warn(
+                f"Robust accuracy has collapsed from {self._best:.1%} to "
+                f"{result.robust_accuracy:.1%}: the model may be overfitting the training attack. "
+                "Raise inner_steps, lower lr or ramp eps up.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            self._best = 0.0
+        self._best = max(self._best, result.robust_accuracy)
+
+    def close(self) -> None:
+        """Write what is pending, and detach from the optimizer."""
+        if self._writer is not None:
+            for hook in self._hooks:
+                hook.remove()
+            writer = self._writer
+            self._writer = None
+            writer.close()
+
+    def __enter__(self) -> TensorBoardMonitor:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _after_step(self, *hook_arguments: object) -> None:
+        optimizer = self._optimizer
+        if optimizer.steps == self._logged:  # the step was skipped
+            return
+        self._logged = step = optimizer.steps
+        if step % self._every == 0:
+            scalars = {
+                **self._optimizer.metrics,
+                "lr": float(self._optimizer.param_groups[0]["lr"]),
+            }
+            for name, entries in optimizer.multipliers.items():
+                shared = name not in optimizer.per_example_constraints
+                if shared and 1 < entries.numel() <= MOST_CURVES:
+                    for i, entry in enumerate(entries.flatten().tolist()):
+                        scalars[f"multiplier_entries/{name}/{i}"] = entry
+            self._write(step, scalars)
+        due = step == 1 or step % self._evaluate_every == 0
+        if due and self._model is not None:
+            with warnings.catch_warnings():
+                if step == 1:  # an untrained model may well predict one class
+                    warnings.simplefilter("ignore", RuntimeWarning)
+                result = evaluate(self._model, self._data, self._attacks[0], steps=10, restarts=1)
+            self.log_evaluation(result)
+
+    def _after_iteration(self, evaluations: int, scalars: dict[str, float]) -> None:
+        self._write(evaluations, scalars)
+        if self._writer is not None:
+            self._writer.flush()
+
+    def _write(self, step: int, scalars: dict[str, float]) -> None:
+        if self._writer is not None:
+            for name, value in scalars.items():
+                self._writer.add_scalar(name, value, step)
+
+
+def _log_hyperparameters(writer: Any, settings: Mapping[str, Any]) -> None:
+    """Write them into the run's own file. `add_hparams` would start another run for them."""
+    from torch.utils.tensorboard.summary import hparams
+
+    plain = {k: v if isinstance(v, (bool, int, float)) else str(v) for k, v in settings.items()}
+    for summary in hparams(plain, dict.fromkeys(("accuracy/clean", "accuracy/robust", "loss"), 0)):
+        writer.file_writer.add_summary(summary)

@@ -1,0 +1,133 @@
+"""The constraint registry: calling a user's constraint and making sense of what it returns."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import is_sharded, upcast
+from .empty_means import forgive_empty_means
+from .multipliers import ExampleMultipliers, SharedMultipliers
+
+NO_OUTPUTS = object()
+
+
+@dataclass
+class Constraint:
+    """One registered callable and its dual state, which begins with its first measured value."""
+
+    fn: Callable[..., Any]
+    name: str
+    on_adversary: bool
+    equality: bool
+    per_example: bool | None  # None until the first value settles it
+    index: Callable[[], Tensor] | None
+    penalty: float | None
+    dual: SharedMultipliers | ExampleMultipliers | None = None
+    warned: bool = False
+    takes_outputs: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.takes_outputs = _takes_outputs(self.fn, self.name)
+
+    @property
+    def floor(self) -> float:
+        """The least value that a multiplier may take."""
+        return -math.inf if self.equality else 0.0
+
+    @property
+    def multiplier(self) -> Tensor | None:
+        """The present estimate of the multipliers."""
+        if isinstance(self.dual, ExampleMultipliers):
+            return self.dual.table[: self.dual.rows].clone()
+        return None if self.dual is None else self.dual.latest
+
+    def __call__(self, outputs: Any) -> tuple[Tensor, Tensor | None]:
+        """Return the value and, if the callable gives them, the examples counted in each entry."""
+        if self.takes_outputs and outputs is NO_OUTPUTS:
+            raise TypeError(
+                f"Constraint {self.name!r} takes the closure's outputs, but the closure returned "
+                "only a loss. Return (loss, outputs) from the closure."
+            )
+        value, count = self.fn(outputs) if self.takes_outputs else self.fn(), None
+        if isinstance(value, tuple) and len(value) == 2:
+            value, count = value
+        if not isinstance(value, Tensor) or not value.is_floating_point():
+            kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+            raise TypeError(
+                f"Constraint {self.name!r} must return a floating-point tensor whose entries are "
+                f"wanted <= 0, such as `cost - budget`, but returned {kind}."
+            )
+        if value.numel() == 0:
+            raise ValueError(
+                f"Constraint {self.name!r} returned an empty tensor. Keep one entry per group, "
+                "and make it zero when the group is absent."
+            )
+        value = upcast(value.full_tensor() if is_sharded(value) else value)  # type: ignore[attr-defined]
+        if count is None:
+            return value, None
+        count = torch.as_tensor(count, device=value.device).to(value.dtype).expand_as(value)
+        forgive_empty_means(value)
+        return torch.where(count > 0, value, 0.0), count
+
+    def check_shape(self, value: Tensor, examples: int | None) -> None:
+        """Settle whether the entries belong to examples, and check the value against that."""
+        if self.per_example is None:
+            self.per_example = value.ndim > 0 and len(value) == examples
+        if self.per_example and (value.ndim == 0 or examples not in (None, len(value))):
+            raise ValueError(
+                f"Constraint {self.name!r} is per example, but returned shape {tuple(value.shape)} "
+                f"for a batch of {examples}. If it is not, register it with per_example=False."
+            )
+        if isinstance(self.dual, SharedMultipliers):
+            known, new = self.dual.multiplier.shape, value.shape
+        elif self.dual is not None:
+            known, new = self.dual.table.shape[1:], value.shape[1:]
+        else:
+            return
+        if known != new:
+            raise ValueError(
+                f"Constraint {self.name!r} returned entries of shape {tuple(new)}, but its "
+                f"multipliers have shape {tuple(known)}. Keep the shape fixed, with zero for an "
+                "absent group, or register it with per_example=True."
+            )
+
+    def new_dual(self, value: Tensor) -> SharedMultipliers | ExampleMultipliers:
+        """Return the dual state that begins with this value."""
+        if self.per_example:
+            return ExampleMultipliers.start(value, self.floor, self.penalty)
+        return SharedMultipliers.start(value, self.floor)
+
+    def no_gradient_error(self) -> ValueError:
+        """Describe a value that the player it binds cannot change."""
+        player = "the adversary" if self.on_adversary else "the parameters"
+        return ValueError(
+            f"Constraint {self.name!r} has no gradient with respect to {player}. To bound a "
+            "quantity such as an error rate, give it the gradient of a smooth surrogate: "
+            "`formulations.with_surrogate(error, cross_entropy) - bound`."
+        )
+
+
+def _takes_outputs(fn: Callable[..., Any], name: str) -> bool:
+    if not callable(fn):
+        raise TypeError(
+            f"Constraint {name!r} must be a callable, such as `lambda: cost() - budget`, so that "
+            f"it can be evaluated again at each step; got {type(fn).__name__}."
+        )
+    signature = inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn)
+    for arguments in ((), (None,)):
+        try:
+            signature.bind(*arguments)
+        except TypeError:
+            continue
+        return bool(arguments)
+    raise TypeError(
+        f"Constraint {name!r} must take no argument, or one (the closure's outputs); "
+        f"its signature is {signature}."
+    )

@@ -1,0 +1,1 @@
+"""The inner loop: ascent on y, with the weights frozen."""

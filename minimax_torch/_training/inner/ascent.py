@@ -1,0 +1,71 @@
+"""One step's inner loop: the adversaries take turns, each against the others' latest move."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ..._adversary.base import Adversary
+from ..runtime.deferred_checks import CheckResults
+from ..runtime.passes import Passes
+from .attack_schedule import Effort
+from .gradient import inner_passes, mean_gradients
+from .perturbations import ExampleAscent
+from .tensors import TensorAscent
+
+
+@dataclass
+class AscentState:
+    """What the inner loop carries from step to step, beside the adversaries' own values."""
+
+    effort: Effort = field(default_factory=Effort)
+    step_size: Tensor | None = None  # of the adversary's tensors
+    normals: Tensor | None = None  # of constraints per example, if they are linear
+    # The Perturbations that a loss has depended on, or that have been warned of. It is not saved.
+    met: list[Adversary] = field(default_factory=list)
+
+
+class Ascent:
+    """Perturbations go first, then tensors, then adversaries with a response of their own."""
+
+    def __init__(self, passes: Passes, state: AscentState, steps: int | None) -> None:
+        self.passes, self.state, self.steps = passes, state, steps
+        self.examples, self.tensors = (
+            ExampleAscent(passes, state.met, state.normals),
+            TensorAscent(passes),
+        )
+
+    def run(self, responses: contextlib.ExitStack) -> None:
+        """Move y. The responses stay in force until their stack is closed."""
+        self.examples.run(self.steps, self.state.effort)
+        self.tensors.run(self.steps, self.state.step_size)
+        for adversary in self.passes.game.adversaries:
+            responses.enter_context(adversary.response(self.passes.x, self._gradient_at))
+        for constraint in self.passes.game.constraints:
+            value = self.passes.unreached.get(constraint.name)
+            # A constant zero is how a user may say that a group is absent from this batch.
+            if value is not None and value.any():
+                raise constraint.no_gradient_error()
+
+    def commit(self, results: CheckResults) -> dict[str, Any]:
+        """Update the state after a step that stands, and return the inner loop's metrics."""
+        metrics: dict[str, Any] = {"inner_steps": self.passes.inner_count}
+        if self.examples.takes_part:
+            self.state.effort.advance(results.findings)
+            linear = not results.alarms.get("curved", True)
+            self.state.normals = self.examples.ruled.normals if linear else None
+            metrics["residual/y"] = self.examples.residual()
+            metrics["adversary_gap"] = self.state.effort.gap
+        if self.tensors.outcome is not None:
+            self.state.step_size = self.tensors.outcome.step_size
+            metrics["residual/y"] = self.tensors.outcome.residual
+        return metrics
+
+    def _gradient_at(self, tensors: Sequence[Tensor]) -> dict[Tensor, Tensor]:
+        with inner_passes(self.passes, tensors):
+            gradients = mean_gradients(self.passes, list(tensors))
+        return dict(zip(tensors, self.passes.ranks.mean(gradients), strict=True))

@@ -1,0 +1,100 @@
+"""One inner pass: the gradient for the adversary, and none for the weights."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._adversary.base import Mode
+from ..._problem.closure import UnusedAdversaryError
+from ..._tensors import upcast
+from ..runtime.passes import Passes, Reading
+
+
+@dataclass(frozen=True)
+class InnerPass:
+    """The loss, and the gradient of the loss less the weighted constraints."""
+
+    loss: Tensor
+    gradients: list[Tensor]
+    reached: list[bool]  # whether each leaf has any part in the objective
+    left: list[Reading]  # constraints that were given no weight; their graphs are kept
+
+
+@contextlib.contextmanager
+def inner_passes(passes: Passes, y: Sequence[Tensor] = ()) -> Iterator[None]:
+    """Freeze all weights and all of the adversary's tensors, but for `y`."""
+    spared = {id(tensor) for tensor in y}
+    others = [*passes.x, *(block.tensor for block in passes.game.blocks)]
+    with (
+        passes.modules.frozen(t for t in others if id(t) not in spared),
+        passes.modules.muted(freeze_all_but=y),
+    ):
+        yield
+
+
+def inner_pass(
+    passes: Passes,
+    closure: int,
+    mode: Mode,
+    leaves: Callable[[], list[Tensor]],
+    weigh: Callable[[Reading], Tensor | None],
+) -> InnerPass:
+    """Call one closure and the adversary's constraints, and differentiate them."""
+    with torch.enable_grad():
+        result = passes.call(closure, mode, leaves)
+        if not leaves():
+            raise UnusedAdversaryError
+        loss = leaves()[0].new_zeros(()) if result.loss is None else result.loss
+        readings = [
+            passes.read(c, result.outputs) for c in passes.game.constraints if c.on_adversary
+        ]
+        objective, left = loss.detach() if result.ran_backward else loss, []
+        if not (result.ran_backward or loss.requires_grad):
+            raise UnusedAdversaryError
+        for reading in readings:
+            name = reading.constraint.name
+            if not reading.value.requires_grad:
+                passes.unreached.setdefault(name, reading.value)
+                continue
+            passes.unreached[name] = None
+            weight = weigh(reading)
+            if weight is None:
+                left.append(reading)
+            else:
+                objective = objective - (weight * reading.value).sum()
+        found = passes.gradients(objective, leaves(), keep_graph=bool(left))
+
+    gradients = []
+    reached = [
+        g is not None or leaf.grad is not None for leaf, g in zip(leaves(), found, strict=True)
+    ]
+    for leaf, gradient in zip(leaves(), found, strict=True):
+        if leaf.grad is not None:
+            gradient, leaf.grad = leaf.grad if gradient is None else gradient + leaf.grad, None
+        gradient = torch.zeros_like(leaf) if gradient is None else gradient
+        gradients.append(passes.unscaled(upcast(gradient.to_dense())))
+    if not any(reached):
+        raise UnusedAdversaryError
+    passes.checks.expect_finite("the loss", loss)
+    for gradient in gradients:
+        passes.checks.expect_finite("the adversary's gradient", gradient)
+    return InnerPass(upcast(loss.detach()), gradients, reached, left)
+
+
+def mean_gradients(passes: Passes, y: list[Tensor]) -> list[Tensor]:
+    """Make one pass over the micro-batches for tensors that they all share."""
+
+    def weigh(reading: Reading) -> Tensor:
+        return reading.weight() / (len(reading.value) if reading.constraint.per_example else 1)
+
+    passes.inner_count += 1
+    for tensor in y:
+        tensor.grad = None
+    closures = range(len(passes.closures))
+    parts = [inner_pass(passes, c, Mode.FIXED, lambda: y, weigh).gradients for c in closures]
+    return [sum(column[1:], column[0]) / len(parts) for column in zip(*parts, strict=True)]

@@ -1,0 +1,143 @@
+"""The turn of the perturbations per example, during one step."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import warnings
+from collections.abc import Callable, Generator, Iterator
+
+import torch
+from torch import Tensor
+
+from ..._adversary.base import Adversary, Mode
+from ..._adversary.batch import Batch
+from ..._problem.closure import UnusedAdversaryError
+from ..._problem.multipliers import SharedMultipliers
+from ..._tensors import dot, norm
+from ..runtime.passes import Passes, Reading
+from . import attack_schedule
+from .constrained_pgd import RuledAscent
+from .gradient import InnerPass, inner_pass, inner_passes
+from .pgd import PENALIZED_STEPS, SteepestAscent
+
+
+class ExampleAscent:
+    """Ascends on the attacked batches. Nothing is stored until the step is known to stand."""
+
+    def __init__(self, passes: Passes, met: list[Adversary], normals: Tensor | None) -> None:
+        self.passes, self.met = passes, met
+        self.adversaries = [a for a in passes.game.adversaries if a.per_example]
+        self.takes_part = bool(self.adversaries)
+        self.steps = 0
+        self.ruled = RuledAscent(passes, normals)
+        # Each batch, with its perturbation before the last step.
+        self._moves: list[tuple[Batch, Tensor]] = []
+        self._closures = list(range(len(passes.closures) + (passes.held_out is not None)))
+        self._reached: list[Batch] = []
+        self._begun: Iterator[tuple[list[Batch], InnerPass]] | None = None
+
+    def run(self, steps: int | None, state: attack_schedule.Effort) -> None:
+        """Run the inner loop: `steps` passes, or as many as the adversary needs to keep up."""
+        game = self.passes.game
+        alone = len(self.adversaries) == len(game.adversaries)
+        constrained = any(constraint.on_adversary for constraint in game.constraints)
+        if all(a.idle for a in self.adversaries) and not (constrained and alone):
+            return
+        with inner_passes(self.passes), contextlib.closing(self._sweep()) as sweep:
+            first = next(sweep)
+            if not alone:  # the first call shows whether the constraints concern other adversaries
+                constrained = any(value is None for value in self.passes.unreached.values())
+            self._begun = itertools.chain([first], sweep)
+            if any(adversary.concavity for adversary in self.adversaries) or (
+                constrained and not self._only_linear_rules(*first)
+            ):
+                self._ascend_penalized(steps or PENALIZED_STEPS)
+            else:
+                self._ascend_steepest(state.plan(steps))
+        self._warn_of_unused()
+
+    def residual(self) -> Callable[[], Tensor] | None:
+        """Return a way to get the last inner step's root-mean-square length, should anyone ask."""
+        moves = [(batch.delta, before) for batch, before in self._moves]
+        if not moves:
+            return None
+        return lambda: norm([a - b for a, b in moves]) / sum(len(a) for a, _ in moves) ** 0.5
+
+    def _only_linear_rules(self, batches: list[Batch], result: InnerPass) -> bool:
+        felt = sum(value is None for value in self.passes.unreached.values())
+        return felt == len(result.left) and self.ruled.knows(batches, result.left)
+
+    def _warn_of_unused(self) -> None:
+        for adversary in self.adversaries:
+            if adversary not in self.met and not adversary.idle:
+                self.met.append(adversary)
+                if not any(batch in self._reached for batch in adversary.batches):
+                    warnings.warn(
+                        f"The loss does not depend on one {adversary.layout()} that the optimizer "
+                        "was given. Call it in the closure, unless it is meant for other steps.",
+                        RuntimeWarning,
+                        stacklevel=2,
+                    )
+
+    def _next_pass(self) -> Iterator[tuple[list[Batch], InnerPass]]:
+        begun, self._begun = self._begun, None
+        return begun or self._sweep()
+
+    def _sweep(self) -> Generator[tuple[list[Batch], InnerPass]]:
+        """Make one pass over the micro-batches, freeing each graph before the next is built."""
+        self.steps += 1
+        self.passes.inner_count += 1
+        self._moves = []
+        for closure in list(self._closures):
+            try:
+                result = inner_pass(self.passes, closure, Mode.ASCEND, self._leaves, _weigh)
+            except UnusedAdversaryError:
+                if closure < len(self.passes.closures):
+                    raise
+                self._closures.remove(closure)  # a held-out batch may well be a clean one
+                continue
+            batches = [batch for batch in self.passes.game.used if batch.leaf is not None]
+            self._moves += [(batch, batch.delta) for batch in batches]
+            self._reached += itertools.compress(batches, result.reached)
+            with self.passes.own_precision():
+                yield batches, result
+
+    def _leaves(self) -> list[Tensor]:
+        return [batch.leaf for batch in self.passes.game.used if batch.leaf is not None]
+
+    def _ascend_steepest(self, plan: attack_schedule.Plan) -> None:
+        ascents: dict[Batch, SteepestAscent] = {}
+        losses: list[list[Tensor]] = [[] for _ in range(plan.passes)]  # by pass and micro-batch
+        forecasts: list[Tensor] = []  # of the first step's gain, by batch
+        for seen in losses:
+            for batches, result in self._next_pass():
+                seen.append(result.loss)
+                starts = [batch.delta for batch in batches]
+                for batch, gradient in zip(batches, result.gradients, strict=True):
+                    if batch not in ascents:
+                        ascents[batch] = SteepestAscent(batch.region, batch.warm, plan)
+                    batch.delta = ascents[batch].advance(batch.delta, gradient)
+                if result.left:
+                    self.ruled.put_back(batches, starts, result.gradients, result.left)
+                if plan.probing and self.steps == 1:
+                    moves = [b.delta - start for b, start in zip(batches, starts, strict=True)]
+                    forecasts.append(dot(result.gradients, moves))
+        if plan.probing:
+            totals = [torch.stack(parts).sum() for parts in losses]
+            counts = (batch.warm.sum() for batch in ascents if batch.warm is not None)
+            warm = sum(counts, torch.zeros_like(totals[0])) / sum(map(len, ascents))
+            self.passes.checks.findings += plan.findings(totals, torch.stack(forecasts).sum(), warm)
+
+    def _ascend_penalized(self, steps: int) -> None:
+        for _ in range(steps):
+            for batches, result in self._next_pass():
+                self.ruled.advance(batches, result.gradients, result.left, steps)
+
+
+def _weigh(reading: Reading) -> Tensor | None:
+    """Hold a shared constraint's weight fixed, so that no rank or micro-batch needs another's."""
+    if reading.constraint.per_example:
+        return None
+    dual = reading.constraint.dual
+    return dual.latest if isinstance(dual, SharedMultipliers) else torch.zeros_like(reading.value)

@@ -1,0 +1,184 @@
+"""The weight pass: the augmented Lagrangian's gradient for x, with the adversary held fixed."""
+
+from __future__ import annotations
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from ..._adversary.base import Mode
+from ..._problem.closure import Call
+from ..._problem.constraints import Constraint
+from ..._problem.multipliers import SharedMultipliers
+from ..._tensors import divide
+from ..dual.values import Measurement, pooled
+from ..runtime.passes import Passes, Reading
+
+
+class WeightPass:
+    """Leaves the gradient in `.grad`, with `loss` and `measurements` beside it."""
+
+    def __init__(self, passes: Passes, fitted: dict[tuple[int, str], Tensor]) -> None:
+        """`fitted` will hold the multipliers that the inner loop fitted to single examples."""
+        self.passes, self.fitted = passes, fitted
+        self.ran_backward = False
+        self.loss: Tensor | None = None
+        self.measurements: dict[str, Measurement] = {}
+        self._counts: dict[str, Tensor | None] = {}  # of the training batch, held-out one or not
+
+    def run(self) -> None:
+        """Differentiate every micro-batch in turn."""
+        passes, several = self.passes, len(self.passes.closures) > 1
+        numbers = range(len(passes.closures))
+        if passes.held_out is not None:
+            self._measure_held_out()
+        if several and passes.game.constraints:
+            # A weight depends on the whole batch's value, which must be known before any backward.
+            with passes.modules.muted(), passes.modules.keeping_statistics():
+                self._measure([_detached(self._read(self._forward(c))) for c in numbers])
+        losses = []
+        for number in numbers:
+            last = number == numbers[-1]
+            with contextlib.nullcontext() if last else passes.modules.unsynchronized():
+                result = self._forward(number, accumulating=number > 0)
+                # Statistics advance in the closure alone: not in constraints or a recomputation.
+                with passes.modules.keeping_statistics():
+                    readings = self._read(result)
+                    if readings and not several:
+                        self._measure([readings])
+                    self._backward(result, readings)
+            if result.loss is not None:
+                losses.append(result.loss.detach())
+        if losses:
+            self.loss = torch.stack(losses).mean() if several else losses[0]
+
+    def _forward(self, closure: int, accumulating: bool = False) -> Call:
+        passes = self.passes
+        with torch.enable_grad():
+            result = passes.call(closure, Mode.FIXED, lambda: [] if accumulating else passes.x)
+        if result.ran_backward and len(passes.closures) > 1:
+            raise ValueError(
+                "Closures for micro-batches must return their loss without calling backward."
+            )
+        if result.loss is not None:
+            passes.checks.expect_finite("the loss", result.loss)
+        return result
+
+    def _read(self, result: Call) -> list[Reading]:
+        passes = self.passes
+        if not passes.game.constraints:
+            return []
+        with torch.enable_grad(), passes.modules.muted():
+            readings = [passes.read(c, result.outputs) for c in passes.game.constraints]
+        for reading in readings:
+            # A constant zero is how a user may say that the group is absent from this batch.
+            graphless = not (reading.value.requires_grad or reading.constraint.on_adversary)
+            if graphless and reading.value.any():
+                raise reading.constraint.no_gradient_error()
+        return readings
+
+    def _measure_held_out(self) -> None:
+        passes = self.passes
+        followers = [c for c in passes.game.constraints if not (c.on_adversary or c.per_example)]
+        if not followers:
+            raise ValueError(
+                "held_out moves the multipliers of constraints on x that are not per example, and "
+                "there is none. Register one with add_constraint."
+            )
+        with passes.modules.muted(), passes.modules.keeping_statistics():
+            outputs = passes.call(len(passes.closures), Mode.FIXED, list).outputs
+            readings = [[passes.read(constraint, outputs)] for constraint in followers]
+        for constraint, found in zip(followers, pooled(readings, passes.ranks), strict=True):
+            self._record(constraint, *found)
+            self.measurements[constraint.name].held_out = True
+
+    def _measure(self, micro_batches: list[list[Reading]]) -> None:
+        shared = []
+        for readings in zip(*micro_batches, strict=True):
+            constraint = readings[0].constraint
+            if not constraint.per_example:
+                shared.append(readings)
+                continue
+            value = torch.cat([reading.value.detach() for reading in readings])
+            weight = torch.cat([self._example_weight(reading) for reading in readings])
+            indices = [reading.index for reading in readings if reading.index is not None]
+            index = torch.cat(indices) if indices else None
+            self.measurements[constraint.name] = Measurement(constraint, value, weight, index)
+        for readings, (value, count) in zip(shared, pooled(shared, self.passes.ranks), strict=True):
+            constraint = readings[0].constraint
+            self._counts[constraint.name] = count
+            if constraint.name not in self.measurements:
+                self._record(constraint, value, count)
+
+    def _record(self, constraint: Constraint, value: Tensor, count: Tensor | None) -> None:
+        weight = Reading(constraint, value, None).weight()
+        self.measurements[constraint.name] = Measurement(constraint, value, weight, count=count)
+
+    def _example_weight(self, reading: Reading) -> Tensor:
+        fitted = self.fitted.get((reading.closure, reading.constraint.name))
+        return reading.weight() if fitted is None else fitted.view_as(reading.value)
+
+    def _coefficient(self, reading: Reading) -> Tensor:
+        """Return the derivative of the step's objective with respect to the value."""
+        constraint, parts = reading.constraint, len(self.passes.closures)
+        dual, count = constraint.dual, self._counts.get(constraint.name)
+        if constraint.per_example:
+            weight = self._example_weight(reading) / len(reading.value)
+        elif (
+            constraint.on_adversary
+            and self.passes.game.batches
+            and isinstance(dual, SharedMultipliers)
+        ):
+            weight = dual.latest  # the one that the perturbations were fitted to
+        else:
+            weight = self.measurements[constraint.name].weight
+        if count is not None and reading.count is not None and count is not reading.count:
+            weight = weight * divide(reading.count, count)
+        elif parts > 1:
+            weight = weight / parts
+        return -weight if constraint.on_adversary else weight
+
+    def _backward(self, result: Call, readings: list[Reading]) -> None:
+        passes = self.passes
+        terms = [(r.value, self._coefficient(r)) for r in readings if r.value.requires_grad]
+        if result.ran_backward:
+            self.ran_backward = True
+            if readings:
+                self._add_gradient(terms)
+            return
+        assert result.loss is not None
+        if result.loss.requires_grad:
+            terms.append((result.loss, torch.full_like(result.loss, 1 / len(passes.closures))))
+        if not terms:
+            raise ValueError(
+                "The loss has no gradient with respect to the parameters. Compute it inside "
+                "the closure and return it with its graph, not detached or under no_grad."
+            )
+        with passes.own_precision():
+            torch.autograd.backward([v for v, _ in terms], [passes.scaled(c) for _, c in terms])
+
+    def _add_gradient(self, terms: list[tuple[Tensor, Tensor]]) -> None:
+        """Add the constraints' share after the closure's own backward, which DDP has reduced."""
+        x = [tensor for tensor in self.passes.x if tensor.requires_grad]
+        ranks = self.passes.ranks
+        with torch.enable_grad():
+            total = sum(((value * weight).sum() for value, weight in terms), x[0].new_zeros(()))
+        if self.passes.modules.mesh is not None:  # FSDP hands gradients over in `backward` alone
+            self.passes.scaled(total).backward()
+            return
+        found = self.passes.gradients(total, x)
+        if ranks.size > 1:
+            dense = [torch.zeros_like(t) if g is None else g for t, g in zip(x, found, strict=True)]
+            found = list(ranks.mean(dense))
+        for tensor, gradient in zip(x, found, strict=True):
+            if gradient is not None and tensor.grad is None:
+                tensor.grad = gradient.clone()
+            elif gradient is not None and tensor.grad is not None:
+                tensor.grad.detach().add_(gradient)
+
+
+def _detached(readings: list[Reading]) -> list[Reading]:
+    for reading in readings:
+        reading.value = reading.value.detach()
+    return readings

@@ -1,0 +1,1 @@
+"""How a step calls the user's code: module modes, ranks and deferred checks."""

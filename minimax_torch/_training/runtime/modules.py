@@ -1,0 +1,153 @@
+"""Keeps a step's extra forward passes from leaving traces in the user's modules."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from ..._tensors import frozen
+from .buffers import Statistics
+
+DROPOUTS = (
+    nn.Dropout,
+    nn.Dropout1d,
+    nn.Dropout2d,
+    nn.Dropout3d,
+    nn.AlphaDropout,
+    nn.FeatureAlphaDropout,
+)
+
+
+class Modules:
+    """The modules that the closure and the constraints call.
+
+    An optimizer is given parameters only, so it finds their modules by watching one step.
+    """
+
+    def __init__(self) -> None:
+        self.complete = False  # set once a whole step has been watched
+        self.parameters: list[Tensor] = []
+        self.replicas: list[DistributedDataParallel] = []
+        self._seen: set[nn.Module] = set()
+        self._norms: list[nn.Module] = []
+        self._dropouts: list[nn.Module] = []
+        self.reentrant = False  # whether they use gradient checkpointing of the reentrant kind
+        # A compiled graph that was built for one backward pass cannot take several.
+        self.eager_inner_passes = False
+        self.mesh: Any = None  # that FSDP has sharded the weights over
+        self._statistics = [Statistics()]  # the step's, then those of `keeping_statistics`
+        self._muting: tuple[contextlib.ExitStack, set[int] | None] | None = None
+
+    @property
+    def in_inner_pass(self) -> bool:
+        """Whether they are muted for an inner pass."""
+        return self._muting is not None and self._muting[1] is not None
+
+    @contextlib.contextmanager
+    def watch(self) -> Iterator[None]:
+        """Span one step: note the running statistics, and look for modules if that is still due."""
+        self._statistics = [Statistics(self._norms)]
+        if self.complete:
+            yield
+            return
+        # A compiled module would trace the hook into its graph, so this one step runs eagerly.
+        with (
+            nn.modules.module.register_module_forward_pre_hook(self._discover),
+            torch.compiler.set_stance("force_eager"),
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global")
+            yield
+
+    def frozen(self, weights: Iterable[Tensor]) -> contextlib.AbstractContextManager[None]:
+        """Switch the weights' gradients off, unless FSDP has them: it plans by those flags."""
+        return frozen(weights if self.mesh is None else ())
+
+    def restore_statistics(self) -> None:
+        """Undo this step's changes to running statistics."""
+        self._statistics[0].restore()
+
+    @contextlib.contextmanager
+    def keeping_statistics(self) -> Iterator[None]:
+        """Undo, on leaving, what the forward passes within did to running statistics."""
+        self._statistics.append(Statistics(self._norms))
+        try:
+            yield
+        finally:
+            self._statistics.pop().restore()
+
+    @contextlib.contextmanager
+    def muted(self, *, freeze_all_but: Iterable[Tensor] | None = None) -> Iterator[None]:
+        """Run forward passes that communicate nothing.
+
+        With `freeze_all_but` they are inner passes: dropout is off, so that the adversary faces
+        one deterministic function, and no other parameter takes a gradient.
+        """
+        spared = None if freeze_all_but is None else {id(tensor) for tensor in freeze_all_but}
+        outer = self._muting
+        with contextlib.ExitStack() as stack:
+            stack.callback(setattr, self, "_muting", outer)
+            self._muting = stack, spared
+            if spared is not None and self.eager_inner_passes:
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            self._mute(self._dropouts, self.replicas, self.parameters)
+            yield
+
+    @contextlib.contextmanager
+    def unsynchronized(self) -> Iterator[None]:
+        """Accumulate gradients on this rank alone."""
+        with contextlib.ExitStack() as stack:
+            for replica in self.replicas:
+                stack.enter_context(replica.no_sync())
+            yield
+
+    def _discover(self, root: nn.Module, arguments: object) -> None:
+        if root in self._seen:
+            return
+        new = [module for module in root.modules() if module not in self._seen]
+        self._seen.update(new)
+        norms = [m for m in new if getattr(m, "track_running_stats", False)]
+        dropouts: list[nn.Module] = [m for m in new if isinstance(m, DROPOUTS)]
+        replicas = [m for m in new if isinstance(m, DistributedDataParallel)]
+        parameters: list[Tensor] = [p for m in new for p in m.parameters(recurse=False)]
+        self._norms += norms
+        self._dropouts += dropouts
+        self.replicas += replicas
+        self.parameters += parameters
+        for statistics in self._statistics:
+            statistics.add(norms)
+        self._mute(dropouts, replicas, parameters)
+
+    def _mute(
+        self,
+        dropouts: list[nn.Module],
+        replicas: list[DistributedDataParallel],
+        parameters: list[Tensor],
+    ) -> None:
+        if self._muting is None:
+            return
+        stack, spared = self._muting
+        for replica in replicas:
+            if replica.static_graph and spared is not None:
+                raise ValueError(
+                    "DistributedDataParallel's static_graph=True needs every pass to be alike, but "
+                    "inner passes take no weight gradients. Leave static_graph off."
+                )
+            stack.enter_context(replica.no_sync())
+            # Leaves the broadcast of buffers to the weight pass.
+            _override(stack, replica, "require_forward_param_sync", False)
+        if spared is not None:
+            for dropout in dropouts:
+                _override(stack, dropout, "training", False)
+            stack.enter_context(self.frozen(p for p in parameters if id(p) not in spared))
+
+
+def _override(stack: contextlib.ExitStack, owner: object, name: str, value: Any) -> None:
+    stack.callback(setattr, owner, name, getattr(owner, name, None))
+    setattr(owner, name, value)
