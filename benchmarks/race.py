@@ -1,6 +1,6 @@
 """Processor time to 1e-6 on section 4.2's problems: `solve` against AGP and SciPy, in one run.
 
-A peer is stopped once it has lost by more than a factor of three.
+A baseline is stopped once it has lost by more than a factor of three.
 """
 
 from __future__ import annotations
@@ -15,17 +15,17 @@ SIZES = [size for size in PAPER if len(size) == 4]
 
 
 def measure(size: tuple[int, ...], seed: int) -> None:
-    """Record each peer's time over ours, or None if it had not converged by then."""
+    """Record each baseline's time over ours, or None if it had not converged by then."""
     problem = Quadratic(size, seed)
     ours = solvers.ours(problem)
     allowed = LEAD * ours.seconds
-    peers = {
+    baselines = {
         "agp": solvers.agp(problem, round(allowed / solvers.agp_seconds_per_call(problem))),
         "scipy": solvers.nested_scipy(problem, allowed),
     }
     row = {"size": size, "seed": seed, "seconds": ours.seconds, "residual": ours.residual}
-    for name, peer in peers.items():
-        row[name] = peer.seconds / ours.seconds if peer.residual <= solvers.TOL else None
+    for name, baseline in baselines.items():
+        row[name] = baseline.seconds / ours.seconds if baseline.residual <= solvers.TOL else None
     common.record("race", row)
 
 
@@ -38,10 +38,10 @@ if __name__ == "__main__":
     recorded = common.recorded("race", ["size", "seed"])
     for size in SIZES:
         rows = [row for row in recorded if row["size"] == [*size]]
-        peers = (
+        baselines = (
             ", ".join("> 3" if row[name] is None else f"{row[name]:.1f}" for row in rows)
             for name in ("agp", "scipy")
         )
         common.print_row(
-            ", ".join(map(str, size)), common.spread(r["seconds"] for r in rows), *peers
+            ", ".join(map(str, size)), common.spread(r["seconds"] for r in rows), *baselines
         )

@@ -16,7 +16,7 @@ from .._problem.constraints import Constraint
 from .._problem.game import Game
 from .._tensors import flatten, unflatten
 from ..prox import Operator
-from .point import Duals, Point
+from .kkt import Duals, Point
 from .term import Term
 
 # The closure's result, and the values of the constraints on x and on y.
@@ -89,7 +89,7 @@ class ClosureOracle:
         self._leaves = x.tensors + y.tensors
         self._c_reaches_y = False
         self._last: tuple[Tensor, Tensor, Forward] | None = None
-        self.keeps_graphs = False
+        self.retains_graph = False
         self._batches = len(game.batches)
         # A Perturbation's quadratic term is averaged over its examples.
         costs = {
@@ -130,7 +130,7 @@ class ClosureOracle:
         if result.loss is None:
             raise TypeError("The closure must return the loss, but returned None.")
         if self._batches:
-            switched = any(mistake.flag for mistake in self.game.usage_checks())
+            switched = any(check.flag for check in self.game.usage_checks())
             if switched or len(self.game.batches) != self._batches:
                 raise switched_error()
         return result, c, d
@@ -149,7 +149,7 @@ class ClosureOracle:
         ):
             raise UnusedAdversaryError
         self._c_reaches_y = any(_reaches(value, self.y.tensors) for value in c)
-        self.keeps_graphs = bool(c or d) and not result.ran_backward
+        self.retains_graph = bool(c or d) and not result.ran_backward
 
     def differentiate(
         self,
@@ -161,24 +161,26 @@ class ClosureOracle:
         objective: bool = True,
     ) -> Point:
         """Take the Lagrangian's gradient, as a rule in one backward pass."""
-        (result, c_parts, d_parts), keep = found, self.keeps_graphs
-        self._last = (x, y, found) if keep else None
+        (result, c_parts, d_parts), retain = found, self.retains_graph
+        self._last = (x, y, found) if retain else None
         assert result.loss is not None
         c = self.x.join([value.detach().to(x.dtype) for value in c_parts])
         d = self.y.join([value.detach().to(x.dtype) for value in d_parts])
-        weight_c = duals_c.weight(c) if c_parts else c
-        weight_d = duals_d.weight(d) if d_parts else d
+        multiplier_c = duals_c.estimate(c) if c_parts else c
+        multiplier_d = duals_d.estimate(d) if d_parts else d
         roots: list[tuple[Tensor, Tensor | None]] = []
         if objective and not result.ran_backward:
             roots.append((result.loss, None))
         if d_parts:
-            roots += zip(d_parts, unflatten(-weight_d, self.y.shapes), strict=True)
-        own = list(zip(c_parts, unflatten(weight_c, self.x.shapes), strict=True))
+            roots += zip(d_parts, unflatten(-multiplier_d, self.y.shapes), strict=True)
+        own = list(zip(c_parts, unflatten(multiplier_c, self.x.shapes), strict=True))
         if self._c_reaches_y:  # c is differentiated with respect to x alone
-            extra = _gradients(own, self.x.tensors, keep_graph=True) + [None] * len(self.y.tensors)
-            parts = _added(_gradients(roots, self._leaves, keep), extra)
+            extra = _gradients(own, self.x.tensors, retain_graph=True) + [None] * len(
+                self.y.tensors
+            )
+            parts = _added(_gradients(roots, self._leaves, retain), extra)
         else:
-            parts = _gradients([*roots, *own], self._leaves, keep)
+            parts = _gradients([*roots, *own], self._leaves, retain)
         if result.ran_backward:
             parts = _added(parts, [leaf.grad if objective else None for leaf in self._leaves])
             for leaf in self._leaves:
@@ -187,24 +189,24 @@ class ClosureOracle:
         gradient_x, gradient_y = self.x.gradient(parts[:split]), self.y.gradient(parts[split:])
         f = result.loss.item() if objective else 0.0
         if objective and any(self._costs):
-            pulls = list(zip(self._costs, self.y.term.split(y), strict=True))
-            f -= sum(cost / 2 * part.flatten().dot(part.flatten()).item() for cost, part in pulls)
-            gradient_y = gradient_y - self.y.join([cost * part for cost, part in pulls])
-        return Point(x, y, f, c, d, weight_c, weight_d, gradient_x, gradient_y)
+            costs = list(zip(self._costs, self.y.term.split(y), strict=True))
+            f -= sum(cost / 2 * part.flatten().dot(part.flatten()).item() for cost, part in costs)
+            gradient_y = gradient_y - self.y.join([cost * part for cost, part in costs])
+        return Point(x, y, f, c, d, multiplier_c, multiplier_d, gradient_x, gradient_y)
 
 
 def _gradients(
-    roots: Sequence[tuple[Tensor, Tensor | None]], leaves: list[Tensor], keep_graph: bool = False
+    roots: Sequence[tuple[Tensor, Tensor | None]], leaves: list[Tensor], retain_graph: bool = False
 ) -> list[Tensor | None]:
     live = [pair for pair in roots if pair[0].requires_grad]
     if not live or not leaves:
         return [None] * len(leaves)
     values, weights = zip(*live, strict=True)
-    return list(torch.autograd.grad(values, leaves, weights, keep_graph, allow_unused=True))
+    return list(torch.autograd.grad(values, leaves, weights, retain_graph, allow_unused=True))
 
 
 def _reaches(value: Tensor, leaves: list[Tensor]) -> bool:
-    """Search the graph for a leaf. A backward pass would use up a compiled graph's buffers."""
+    """LineSearch the graph for a leaf. A backward pass would use up a compiled graph's buffers."""
     if not value.requires_grad:
         return False
     wanted = {get_gradient_edge(leaf).node for leaf in leaves}

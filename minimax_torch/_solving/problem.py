@@ -11,20 +11,18 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from . import certificate
-from .certificate import Residuals, Tolerance
-from .point import Duals, Point
+from .kkt import Duals, Point, Residuals, Tolerance, residuals
 from .status import Status, Stop
-from .term import Term
+from .term import ROUNDING_ERRORS, Term
 
-# So many accepted points wait to be compared with the best one, which takes their residuals.
+# Residuals cost time, so only the most promising of this many accepted points gets them.
 CANDIDATES = 8
 
 
 class Oracle(Protocol):
     """Gives values and gradients at a point."""
 
-    keeps_graphs: bool  # whether it remembers its last point at all
+    retains_graph: bool  # whether it remembers its last point at all
 
     def __call__(
         self, x: Tensor, y: Tensor, duals_c: Duals, duals_d: Duals, objective: bool
@@ -76,17 +74,17 @@ class Problem:
         if self._best is None or residual < self._best[0] * self.tolerance.objective:
             self._candidates.append((residual, point))
         if len(self._candidates) > CANDIDATES:
-            self._judge_candidates(1)
+            self._compare_candidates(1)
         if self.on_accept is not None:
             self.on_accept(point, duals_c, duals_d)
 
-    def start_over(self, start: Point) -> None:
+    def reset(self, start: Point) -> None:
         """Go back to the start, and forget the points since."""
         self.accepted, self._best, self._candidates = start, None, [(0.0, start)]
 
     def residuals(self, point: Point) -> Residuals:
         """Return the point's six residuals, and keep the point if none was better."""
-        kkt = certificate.residuals(point, self.p, self.q, *self.floors)
+        kkt = residuals(point, self.p, self.q, *self.floors)
         excess = self.tolerance.excess(kkt) if math.isfinite(point.f) else math.inf
         if self._best is None or excess < self._best[0]:
             self._best = excess, point
@@ -94,10 +92,10 @@ class Problem:
 
     def best(self) -> Point:
         """Return the point with the smallest residuals so far."""
-        self._judge_candidates(CANDIDATES)
+        self._compare_candidates(CANDIDATES)
         return self.accepted if self._best is None else self._best[1]
 
-    def _judge_candidates(self, most: int) -> None:
+    def _compare_candidates(self, most: int) -> None:
         candidates, self._candidates = sorted(self._candidates, key=lambda pair: pair[0]), []
         for _, point in candidates[:most]:
             self.residuals(point)
@@ -106,11 +104,11 @@ class Problem:
         """Evaluate the point again, and stop unless the answer is the same up to rounding."""
         self.oracle.forget()
         again = self.evaluate(
-            point.x, point.y, duals_c.fixed(point.weight_c), duals_d.fixed(point.weight_d)
+            point.x, point.y, duals_c.fixed(point.multiplier_c), duals_d.fixed(point.multiplier_d)
         )
         if not again.is_finite():
             raise Stop(Status.NON_FINITE)
-        rounding = 64 * torch.finfo(point.x.dtype).eps  # parallel sums may differ in order
+        rounding = ROUNDING_ERRORS * torch.finfo(point.x.dtype).eps  # parallel sums vary in order
         pairs = ((point.c, again.c), (point.d, again.d), (point.gradient_x, again.gradient_x))
         if abs(again.f - point.f) > rounding * abs(point.f) or any(
             (a - b).norm() > rounding * (a.norm() + abs(point.f)) for a, b in pairs

@@ -6,20 +6,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from .deterministic import Deterministic
-from .point import Duals, Point
+from .kkt import Duals, Point
 from .problem import Problem
+from .setup import Setup
 from .status import Status, Stop
 
 Observer = Callable[[int, dict[str, float]], None]
 Callback = Callable[[dict[str, float]], Any]
+
+# The history gets a row whenever the evaluations have grown by this factor, or by this number.
+SAMPLING_FACTOR, MAX_SAMPLING_GAP = 1.15, 500
 
 
 @dataclass
 class Recorder:
     """Samples accepted points ever more sparsely, so that watching costs next to nothing."""
 
-    setup: Deterministic
+    setup: Setup
     problem: Problem
     bar: Any
     observers: Sequence[Observer]
@@ -34,7 +37,8 @@ class Recorder:
             if self.callback(dict(self.record(point, (duals_c, duals_d)))):
                 raise Stop(Status.STOPPED)
         elif self.problem.evaluations >= self.due:
-            self.due = min(1.15 * self.problem.evaluations, self.problem.evaluations + 500)
+            calls = self.problem.evaluations
+            self.due = min(SAMPLING_FACTOR * calls, calls + MAX_SAMPLING_GAP)
             self.record(point, (duals_c, duals_d))
 
     def record(self, point: Point, duals: Sequence[Duals] = ()) -> dict[str, float]:
@@ -56,7 +60,7 @@ class Recorder:
         floor_c, floor_d = self.problem.floors
         vectors = {
             "violation": (point.c.clamp(min=floor_c), point.d.clamp(min=floor_d)),
-            "multiplier": (point.weight_c, point.weight_d),
+            "multiplier": (point.multiplier_c, point.multiplier_d),
         }
         if duals and any(side.penalty.any() for side in duals):
             vectors["penalty"] = duals[0].penalty, duals[1].penalty

@@ -17,13 +17,12 @@ from .. import _checks
 from .._problem.closure import Closure
 from .._problem.game import Game
 from .adaptive.outer import OuterLoop
-from .certificate import Tolerance
-from .deterministic import Deterministic, opened
+from .kkt import Duals, Point, Tolerance
 from .paper import augmented_lagrangian as paper
 from .paper.constants import Constants, completed, estimate
-from .point import Duals, Point
 from .problem import Problem
 from .recorder import Callback, Observer, Recorder
+from .setup import Setup, opened
 from .status import Status, Stop
 
 
@@ -107,7 +106,7 @@ def solve(
         problem.tolerance = Tolerance.at(problem.accepted, tol, settings.rtol)
         recorder = Recorder(setup, problem, bar, observers, settings.callback)
         problem.on_accept = recorder.sample
-        status = Status.BUDGET_SPENT  # stands if the user interrupts
+        status = Status.BUDGET_SPENT  # the status if the user interrupts
         try:
             recorder.sample(problem.accepted, *duals)
             _run(problem, duals[0], duals[1], settings)
@@ -118,14 +117,14 @@ def solve(
         finally:
             point = problem.accepted if status is Status.CONVERGED else problem.best()
             # The multipliers of a problem without a solution are no start for the next call.
-            setup.keep(point, status not in (Status.INFEASIBLE, Status.UNBOUNDED))
+            setup.commit(point, status not in (Status.INFEASIBLE, Status.UNBOUNDED))
         last = recorder.record(point)
 
     kkt = problem.residuals(point)
     if status is not Status.CONVERGED:
         message = _explain(status, kkt, setup, point, problem.tolerance.feasibility_x)
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    multipliers = setup.x.by_name(point.weight_c) | setup.y.by_name(point.weight_d)
+    multipliers = setup.x.by_name(point.multiplier_c) | setup.y.by_name(point.multiplier_d)
     y = [part.clone() for part in setup.y.term.split(point.y)]
     return SolveResult(
         status, last["value"], problem.evaluations, multipliers, kkt, y, recorder.history
@@ -152,8 +151,10 @@ def estimate_constants(game: Game, closure: Closure) -> Constants:
 
 def _run(problem: Problem, duals_c: Duals, duals_d: Duals, settings: Settings) -> None:
     start = problem.accepted
-    if not start.is_finite() and (problem.p.keep_inside(start.x) | problem.q.keep_inside(start.y)):
-        x, y = problem.p.off_the_edge(start.x), problem.q.off_the_edge(start.y)
+    if not start.is_finite() and (
+        problem.p.switch_to_interior(start.x) | problem.q.switch_to_interior(start.y)
+    ):
+        x, y = problem.p.interior_point(start.x), problem.q.interior_point(start.y)
         problem.accept(problem.evaluate(x, y, duals_c, duals_d), duals_c, duals_d)
     if not problem.accepted.is_finite():
         raise Stop(Status.NON_FINITE)
@@ -173,9 +174,7 @@ def _progress_bar(wanted: bool) -> contextlib.AbstractContextManager[Any]:
     return tqdm(desc="solve", unit=" evaluations")
 
 
-def _explain(
-    status: Status, kkt: dict[str, float], setup: Deterministic, point: Point, tol: float
-) -> str:
+def _explain(status: Status, kkt: dict[str, float], setup: Setup, point: Point, tol: float) -> str:
     message = f"solve() did not converge ({status}). {status.advice}"
     values = setup.x.by_name(point.c) | setup.y.by_name(point.d)
     if status is Status.NON_FINITE:

@@ -9,29 +9,33 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import flatten, unflatten
-from ..prox import Operator, Projection, Simplex
-from . import faces
+from .._tensors import divide, flatten, slice_norm, sphere_normal, unflatten
+from ..prox import L1, GroupLasso, L1Ball, L2Ball, Operator, Projection, Simplex, SquaredL2
 
-LONGEST_LOG_STEP = 10.0
+MAX_LOG_STEP = 10.0  # the most that a mirror step adds to an entry's logarithm
+UNIFORM_SHARE = 1e-3  # mixed into a start on a simplex's boundary
+ROUNDING_ERRORS = 64  # by which two computations of one sum may differ
+
+# Projects directions, stacked along a new first dimension, onto a tangent space.
+Projector = Callable[[Tensor], Tensor]
 
 
 class Term:
     """The sum of each tensor's own operator; None stands for zero.
 
     Entropies and KL divergences have no gradient on a simplex's boundary, and near it they curve
-    without limit. Once that shows, steps keep `inside`: they add to the entries' logarithms, as in
-    mirror descent, and an entry counts in inner products by its size.
+    without limit. Once that shows, steps stay in the `interior`: they add to the entries'
+    logarithms, as in mirror descent, and an entry counts in inner products by its size.
     """
 
     def __init__(self, shapes: Sequence[torch.Size], operators: Sequence[Operator | None]) -> None:
         self.shapes, self.operators = list(shapes), list(operators)
         self.is_zero = all(operator is None for operator in operators)
-        # The usual case of one vector with one operator needs no cutting and joining.
+        # The typical case of one vector with one operator needs no cutting and joining.
         self._lone = operators[0] if [len(shape) for shape in shapes] == [1] else None
-        self.inside = False
+        self.interior = False
         self._has_value = any(op and _has_value(op) for op in operators)
-        self._curved = any(isinstance(op, faces.CURVED) for op in operators)
+        self._curved = any(isinstance(op, (GroupLasso, SquaredL2)) for op in operators)
 
     def prox(self, vector: Tensor, step: float) -> Tensor:
         """Apply the proximal operator. A step of zero projects onto the domain."""
@@ -49,38 +53,38 @@ class Term:
             for op in self.operators
         ]
         term = Term(self.shapes, own)
-        term.inside = self.inside
+        term.interior = self.interior
         return term
 
-    def keep_inside(self, failed: Tensor) -> bool:
-        """Keep inside from now on if this non-finite point touches a simplex's boundary."""
+    def switch_to_interior(self, failed: Tensor) -> bool:
+        """Take mirror steps from now on if this non-finite point touches a simplex's boundary."""
         parts = zip(self.operators, self.split(failed), strict=True)
-        touches = not self.inside and any(
+        touches = not self.interior and any(
             isinstance(op, Simplex) and not v.all() for op, v in parts
         )
-        self.inside |= touches
+        self.interior |= touches
         return touches
 
-    def off_the_edge(self, vector: Tensor) -> Tensor:
+    def interior_point(self, vector: Tensor) -> Tensor:
         """Return the point with a little of the uniform distribution mixed into each simplex."""
         return self._on_simplices(
-            lambda op, v: v.lerp(op(torch.zeros_like(v)), 1e-3), vector, vector
+            lambda op, v: v.lerp(op(torch.zeros_like(v)), UNIFORM_SHARE), vector, vector
         )
 
-    def moved(self, vector: Tensor, push: Tensor, fraction: float, step: float) -> Tensor:
-        """Return the proximal step prox(vector - fraction * push, fraction * step)."""
-        plain = self.prox(vector.sub(push, alpha=fraction), fraction * step)
-        if not self.inside:
+    def moved(self, vector: Tensor, descent: Tensor, fraction: float, step: float) -> Tensor:
+        """Return the proximal step prox(vector - fraction * descent, fraction * step)."""
+        plain = self.prox(vector.sub(descent, alpha=fraction), fraction * step)
+        if not self.interior:
             return plain
 
         def multiplied(op: Simplex, v: Tensor, own: Tensor) -> Tensor:
-            logarithms = v.log() - (fraction * own).clamp(-LONGEST_LOG_STEP, LONGEST_LOG_STEP)
+            logarithms = v.log() - (fraction * own).clamp(-MAX_LOG_STEP, MAX_LOG_STEP)
             least = torch.finfo(v.dtype).eps ** 2
             return op.total * (logarithms - logarithms.logsumexp(_dims(op, v), True)).exp().clamp(
                 min=least
             )
 
-        return self._on_simplices(multiplied, plain, vector, push)
+        return self._on_simplices(multiplied, plain, vector, descent)
 
     def difference(self, new: Tensor, old: Tensor) -> Tensor:
         """Return the move from `old` to `new`, in the coordinates that `moved` adds to."""
@@ -95,7 +99,7 @@ class Term:
 
     def weighted(self, rows: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
         """Return the directions along the simplices, plain and scaled for inner products."""
-        if not self.inside:
+        if not self.interior:
             return rows, rows
 
         def centred(op: Simplex, row: Tensor, v: Tensor) -> Tensor:
@@ -107,8 +111,8 @@ class Term:
     def _on_simplices(
         self, rule: Callable[..., Tensor], otherwise: Tensor, *vectors: Tensor
     ) -> Tensor:
-        """Apply the rule to the vectors' parts on simplices, if keeping inside."""
-        if not self.inside:
+        """Apply the rule to the vectors' parts on simplices, under mirror steps."""
+        if not self.interior:
             return otherwise
         parts = zip(self.operators, *map(self.split, (otherwise, *vectors)), strict=True)
         return flatten(
@@ -133,37 +137,39 @@ class Term:
 
     def contains(self, vector: Tensor) -> bool:
         """Say whether the point lies in the domain, up to rounding."""
-        rounding = 64 * torch.finfo(vector.dtype).eps * float(vector.norm())
+        rounding = ROUNDING_ERRORS * torch.finfo(vector.dtype).eps * float(vector.norm())
         return float((self.prox(vector, 0.0) - vector).norm()) <= rounding
 
-    def face(self, shifted: Tensor, landed: Tensor) -> Callable[[Tensor], Tensor]:
+    def tangent_projector(self, shifted: Tensor, projected: Tensor) -> Projector:
         """Return what projects rows of directions onto those along which the term is smooth."""
-        if self._lone is not None and not self.inside:
-            return faces.face(self._lone, shifted, landed)
-        bounded = [None if self.inside and isinstance(op, Simplex) else op for op in self.operators]
-        parts = zip(bounded, self.split(shifted), self.split(landed), strict=True)
-        own = [faces.face(op, s, v) if op else None for op, s, v in parts]
+        if self._lone is not None and not self.interior:
+            return _tangent_projector(self._lone, shifted, projected)
+        bounded = [
+            None if self.interior and isinstance(op, Simplex) else op for op in self.operators
+        ]
+        parts = zip(bounded, self.split(shifted), self.split(projected), strict=True)
+        own = [_tangent_projector(op, s, v) if op else None for op, s, v in parts]
 
         def project(rows: Tensor) -> Tensor:
             blocks = rows.split([shape.numel() for shape in self.shapes], 1)
             projected = [
-                face(block.reshape(len(rows), *shape)).reshape(len(rows), -1) if face else block
-                for face, block, shape in zip(own, blocks, self.shapes, strict=True)
+                onto(block.reshape(len(rows), *shape)).reshape(len(rows), -1) if onto else block
+                for onto, block, shape in zip(own, blocks, self.shapes, strict=True)
             ]
             return torch.cat(projected, 1)
 
         return project
 
-    def plain_step(self, vector: Tensor, push: Tensor, landed: Tensor) -> Tensor:
-        """Return the proximal gradient step that landed there, in the coordinates of a push."""
-        return self._on_simplices(lambda _, own: own, vector - landed, push)
+    def plain_step(self, vector: Tensor, descent: Tensor, projected: Tensor) -> Tensor:
+        """Return the proximal gradient step to `projected`, in the coordinates of `moved`."""
+        return self._on_simplices(lambda _, own: own, vector - projected, descent)
 
-    def with_bend(self, vector: Tensor, move: Tensor, change: Tensor) -> Tensor:
+    def with_curvature(self, vector: Tensor, move: Tensor, change: Tensor) -> Tensor:
         """Add the term's own curvature to a change of gradient, where the term is smooth."""
         if not self._curved:
             return change
         parts = zip(self.operators, self.split(vector), self.split(move), strict=True)
-        return change + flatten([faces.bend(op, v, m) for op, v, m in parts])
+        return change + flatten([_gradient_change(op, v, m) for op, v, m in parts])
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Cut the vector into the player's tensors."""
@@ -176,3 +182,48 @@ def _has_value(operator: Operator) -> bool:
 
 def _dims(simplex: Simplex, like: Tensor) -> tuple[int, ...]:
     return tuple(range(like.ndim)) if simplex.dim is None else (simplex.dim,)
+
+
+def _tangent_projector(operator: Operator, shifted: Tensor, projected: Tensor) -> Projector:
+    """Project onto the active manifold at `projected`, the prox of `shifted`."""
+    match operator:
+        case L2Ball(radius=radius, dim=dim):
+            normal, dims = sphere_normal(projected, radius, dim), _from_end(projected, dim)
+            return lambda v: v - normal * (v * normal).sum(dims, keepdim=True) if dims else 0 * v
+        case Simplex(dim=dim):
+            return _fixed_sum_projector(
+                (projected > 0).to(projected.dtype), _from_end(projected, dim)
+            )
+        case L1Ball() if not torch.equal(shifted, projected):
+            return _fixed_sum_projector(projected.sign(), _from_end(projected, None))
+        case L1Ball() | SquaredL2():
+            return lambda v: v
+        case L1():
+            return projected.sign().abs().mul
+        case GroupLasso(dim=dim):
+            return slice_norm(projected, dim).sign().mul
+    return (projected == shifted).to(projected.dtype).mul
+
+
+def _gradient_change(operator: Operator | None, point: Tensor, move: Tensor) -> Tensor:
+    """Return the change in the term's gradient along its active manifold, over the last move."""
+    match operator:
+        case SquaredL2(weight=weight):
+            return weight * move
+        case GroupLasso(weight=weight, dim=dim):
+            before, after = (divide(v, slice_norm(v, dim)) for v in (point - move, point))
+            return weight * (after - before) * slice_norm(before, dim) * slice_norm(after, dim)
+    return torch.zeros_like(move)
+
+
+def _from_end(like: Tensor, dim: int | tuple[int, ...] | None) -> tuple[int, ...]:
+    """Count dimensions from the end, so that they still hold once directions are stacked."""
+    dims = range(like.ndim) if dim is None else (dim,) if isinstance(dim, int) else dim
+    return tuple(d % like.ndim - like.ndim for d in dims)
+
+
+def _fixed_sum_projector(signs: Tensor, dims: tuple[int, ...]) -> Projector:
+    """Project onto the directions that preserve sum(signs * x) and the zeros of `signs`."""
+    support = signs.abs()
+    share = signs / support.sum(dims, keepdim=True)
+    return lambda v: v * support - share * (v * signs).sum(dims, keepdim=True) if dims else 0 * v

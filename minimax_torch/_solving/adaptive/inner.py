@@ -8,22 +8,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..concavity import notable_gain
-from ..point import Duals, Point
+from ..concavity import significant_gain
+from ..kkt import Duals, Point
 from ..problem import Problem
 from ..status import Status, Stop
-from .curvature import Curvature
+from .lbfgs import LBFGS
+from .line_search import Iterate, LineSearch
 from .scales import Scales
-from .search import Iterate, Search
-
-MEMORY = 20
-MOST_STEPS, PATIENCE = 200, 8
-DIVERGED = 1e9
-# Curvature below this share of the usual one counts as none.
-FLAT = 1e-3
+from .tuning import INNER
 
 
-class Flat(Exception):
+class NotStronglyConcave(Exception):
     """The adversary turned out to be concave, but not strongly."""
 
 
@@ -31,30 +26,30 @@ class InnerLoop:
     """Quasi-Newton proximal ascent, whose curvature model carries over from one x to the next.
 
     Where y is only concave, the term -smoothing / 2 * |y - centre|^2 is added; or, for
-    a y that keeps inside a simplex, its like with the KL divergence.
+    a y that takes mirror steps, the KL divergence in its place.
     """
 
-    def __init__(self, problem: Problem, start: Point, scales: Scales, wary: bool) -> None:
-        self.problem, self.scales, self.wary = problem, scales, wary
-        self.model = Curvature(problem.q, start.y, 1 / scales.curvature, MEMORY)
+    def __init__(self, problem: Problem, start: Point, scales: Scales, conservative: bool) -> None:
+        self.problem, self.scales, self.conservative = problem, scales, conservative
+        self.model = LBFGS(problem.q, start.y, 1 / scales.curvature)
         self.smoothing, self.centre, self._entropic = 0.0, start.y, False
         # How far an error in y's gradient carries into x's.
-        self.sensitivity = max(scales.coupling / scales.curvature, 1e-3)
+        self.sensitivity = max(scales.coupling / scales.curvature, INNER.min_sensitivity)
         self.magnitude = abs(start.f)
-        self._limit = DIVERGED * (1 + float(problem.origin.y.norm()))
+        self._limit = INNER.diverged * (1 + float(problem.origin.y.norm()))
         self._first_size = 1 + float(start.y.norm())
         self._resolution = torch.finfo(start.y.dtype).eps ** 0.5
 
     def smooth(self, smoothing: float, centre: Tensor) -> None:
         """Set the added quadratic term, and start the curvature model afresh."""
-        self.smoothing, self.centre, self._entropic = smoothing, centre, self.problem.q.inside
-        self.start_afresh(centre)
+        self.smoothing, self.centre, self._entropic = smoothing, centre, self.problem.q.interior
+        self.reset(centre)
         self.sensitivity = max(self.sensitivity, self.scales.coupling / smoothing)
 
-    def start_afresh(self, y: Tensor) -> None:
+    def reset(self, y: Tensor) -> None:
         """Drop all that the curvature model has learnt."""
         curvature = self.smoothing or self.scales.curvature
-        self.model = Curvature(self.problem.q, y, 1 / curvature, MEMORY)
+        self.model = LBFGS(self.problem.q, y, 1 / curvature)
 
     def at(self, x: Tensor, y: Tensor, duals: tuple[Duals, Duals]) -> Iterate:
         """Evaluate the negated inner objective."""
@@ -63,11 +58,11 @@ class InnerLoop:
     def view(self, point: Point, duals: tuple[Duals, Duals]) -> Iterate:
         """See a point, evaluated with these duals, as the adversary does."""
         y = point.y
-        value = duals[1].term(point.d, point.weight_d) - point.f + self.problem.q.value(y)
+        value = duals[1].term(point.d, point.multiplier_d) - point.f + self.problem.q.value(y)
         gradient = -point.gradient_y
         if self.smoothing:
-            if self.problem.q.inside != self._entropic:
-                raise Flat  # the added term must take the form that now suits y
+            if self.problem.q.interior != self._entropic:
+                raise NotStronglyConcave  # the added term must take the form that now suits y
             distance, offset = self.problem.q.divergence(y, self.centre)
             value += self.smoothing * distance
             gradient = gradient.add_(offset, alpha=self.smoothing)
@@ -78,10 +73,10 @@ class InnerLoop:
         lowest = self.model.lowest if self.model.highest else self.scales.curvature
         return iterate.residual * iterate.residual / (2 * lowest)
 
-    def may_run_away(self, iterate: Iterate) -> bool:
-        """Say, if `wary` of it, whether y could still gain much by growing to twice its size."""
-        size = float(iterate.vector.norm()) if self.wary else 0.0
-        return iterate.residual * size > notable_gain(self.problem, iterate.point)
+    def may_diverge(self, iterate: Iterate) -> bool:
+        """Say, in `conservative` mode, whether y could still gain much by doubling."""
+        size = float(iterate.vector.norm()) if self.conservative else 0.0
+        return iterate.residual * size > significant_gain(self.problem, iterate.point)
 
     def maximize(
         self, start: Iterate, duals: tuple[Duals, Duals], enough: Callable[[Iterate], bool]
@@ -89,36 +84,36 @@ class InnerLoop:
         """Ascend until `enough` says so, or rounding allows no more."""
         if not start.residual > 0 or not math.isfinite(start.value) or enough(start):
             return start
-        x, search = start.point.x, Search(self.model, start, self.magnitude)
-        for _ in range(MOST_STEPS):
-            accepted = search.step(lambda y, *_: self.at(x, y, duals), trials=12)
+        x, search = start.point.x, LineSearch(self.model, start, self.magnitude)
+        for _ in range(INNER.max_steps):
+            accepted = search.step(lambda y, *_: self.at(x, y, duals), INNER.trials)
             if accepted is None:
                 self.model.forget()
                 break
             new = accepted.iterate
             self._check_curvature(accepted.curvature, accepted.length, new)
-            if enough(new) or search.idle >= PATIENCE:
+            if enough(new) or search.stagnant_steps >= INNER.patience:
                 break
-        best = search.best if search.idle >= PATIENCE else search.current
+        best = search.best if search.stagnant_steps >= INNER.patience else search.current
         drop = start.residual - best.residual
-        if drop > 0.5 * start.residual:
+        if drop > INNER.informative_drop * start.residual:
             carried = torch.dist(best.point.gradient_x, start.point.gradient_x).item() / drop
-            self.sensitivity = max(carried, 0.8 * self.sensitivity)
+            self.sensitivity = max(carried, INNER.sensitivity_decay * self.sensitivity)
         return best
 
     def _check_curvature(self, curvature: float, length: float, at: Iterate) -> None:
-        usual = self.scales.curvature
+        typical = self.scales.curvature
         curvature -= self.smoothing
-        if curvature > FLAT * usual:
+        if curvature > INNER.flat * typical:
             return
         size = float(at.vector.norm())
         if size > self._limit:
             raise Stop(Status.UNBOUNDED)
-        if length < 10 * self._resolution * (1 + size):  # too short a secant to trust
+        if length < INNER.min_secant * self._resolution * (1 + size):  # too short a secant to trust
             return
-        if curvature < -FLAT * max(usual, self.model.highest):
+        if curvature < -INNER.flat * max(typical, self.model.highest):
             raise Stop(Status.NOT_CONCAVE)
         # A logarithm is strongly concave on the scale of its argument, however large that grows.
-        fading = curvature * (size / self._first_size) ** 2 > FLAT * usual
-        if not (self.smoothing or fading):
-            raise Flat
+        logarithmic = curvature * (size / self._first_size) ** 2 > INNER.flat * typical
+        if not (self.smoothing or logarithmic):
+            raise NotStronglyConcave

@@ -7,13 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..point import Duals, Point
+from ..kkt import Duals, Point
 from ..problem import Problem, random_direction
 from ..status import Status, Stop
-
-PROBE_LENGTH = 0.1
-# Up to so many constraint entries get a backward pass each. More are measured by a few probes.
-MOST_EXACT, CONSTRAINT_PROBES = 16, 6
+from .tuning import PROBING
 
 
 @dataclass(frozen=True)
@@ -21,7 +18,7 @@ class Scales:
     """One player's typical curvature, and the typical gradient norm of each of its constraints."""
 
     curvature: float
-    slopes: Tensor
+    gradient_norms: Tensor
     coupling: float  # the change in the other player's gradient, per unit of distance
 
 
@@ -46,34 +43,40 @@ def measure(problem: Problem, at: Point, generator: torch.Generator) -> tuple[Sc
     """Return x's scales and y's, with the multipliers held as they are at the point."""
     floor_c, floor_d = problem.floors
     held = (
-        Duals(at.weight_c, 0 * at.weight_c, floor_c),
-        Duals(at.weight_d, 0 * at.weight_d, floor_d),
+        Duals(at.multiplier_c, 0 * at.multiplier_c, floor_c),
+        Duals(at.multiplier_d, 0 * at.multiplier_d, floor_d),
     )
     views = [View.of(at, of_x) for of_x in (True, False)]
-    few = [problem.oracle.keeps_graphs and len(view.values) <= MOST_EXACT for view in views]
+    few = [problem.oracle.retains_graph and len(view.values) <= PROBING.max_exact for view in views]
     probed = [_probed(problem, at, held, side == 0, few[side], generator) for side in range(2)]
     problem.require_repeatable(at, *held)  # which also brings the point's graph back
     for side, view in enumerate(views):
-        least = 0.1 * view.values.abs() / max(1.0, float(view.vector.norm()))
+        least = PROBING.length * view.values.abs() / max(1.0, float(view.vector.norm()))
         if few[side] and len(view.values):
-            exact = _exact_slopes(problem, at, held, side == 0)
-            slopes = torch.maximum(torch.maximum(exact, probed[side].slopes), least)
-            slopes = torch.where(slopes > 0, slopes, _evened(slopes))
+            exact = _exact_gradient_norms(problem, at, held, side == 0)
+            gradient_norms = torch.maximum(torch.maximum(exact, probed[side].gradient_norms), least)
+            gradient_norms = torch.where(
+                gradient_norms > 0, gradient_norms, _pooled(gradient_norms)
+            )
         else:  # a random direction sees about 1 / sqrt(size) of a gradient
-            slopes = _evened(torch.maximum(probed[side].slopes * len(view.vector) ** 0.5, least))
-        probed[side] = _finite(replace(probed[side], slopes=slopes))
+            gradient_norms = _pooled(
+                torch.maximum(probed[side].gradient_norms * len(view.vector) ** 0.5, least)
+            )
+        probed[side] = _finite(replace(probed[side], gradient_norms=gradient_norms))
     return probed[0], probed[1]
 
 
-def _exact_slopes(problem: Problem, at: Point, duals: tuple[Duals, Duals], of_x: bool) -> Tensor:
+def _exact_gradient_norms(
+    problem: Problem, at: Point, duals: tuple[Duals, Duals], of_x: bool
+) -> Tensor:
     """Return the constraints' gradient norms. They take backward passes, but no new calls."""
     values, off = View.of(at, of_x).values, [side.fixed(0 * side.multiplier) for side in duals]
-    slopes = []
+    gradient_norms = []
     for unit in torch.eye(len(values), dtype=values.dtype, device=values.device):
         pair = (off[0].fixed(unit), off[1]) if of_x else (off[0], off[1].fixed(unit))
         point = problem.evaluate(at.x, at.y, *pair, objective=False)
-        slopes.append(View.of(point, of_x).gradient.norm())
-    return torch.stack(slopes).nan_to_num(0, 0)
+        gradient_norms.append(View.of(point, of_x).gradient.norm())
+    return torch.stack(gradient_norms).nan_to_num(0, 0)
 
 
 def _probed(
@@ -90,18 +93,18 @@ def _probed(
     radius = max(1.0, float(here.vector.norm()))
     curvature = coupling = 0.0
     squares = []
-    for _ in range(CONSTRAINT_PROBES if len(here.values) and not once else 1):
-        step = PROBE_LENGTH * radius * random_direction(here.vector, generator)
-        for _ in range(12):
+    for _ in range(PROBING.constraint_probes if len(here.values) and not once else 1):
+        step = PROBING.length * radius * random_direction(here.vector, generator)
+        for _ in range(PROBING.trials):
             moved = term.moved(here.vector, step, -1.0, 0.0)
             length = float((moved - here.vector).norm())
             if length == 0:
-                step = -0.5 * step
+                step = -PROBING.blocked_backtrack * step
                 continue
             probe = problem.evaluate(*((moved, at.y) if of_x else (at.x, moved)), *duals)
             if probe.is_finite():
                 break
-            step = step if term.keep_inside(moved) else -0.1 * step
+            step = step if term.switch_to_interior(moved) else -PROBING.non_finite_backtrack * step
         else:
             if length > 0:
                 raise Stop(Status.NON_FINITE)
@@ -113,24 +116,28 @@ def _probed(
         )
         squares.append(((there.values - here.values) / length).square())
     curvature = (
-        max(curvature, PROBE_LENGTH * float(here.gradient.norm()) / radius) or coupling or 1.0
+        max(curvature, PROBING.length * float(here.gradient.norm()) / radius) or coupling or 1.0
     )
-    slopes = torch.stack(squares).mean(0).sqrt() if squares else 0 * here.values
-    return Scales(curvature, slopes, coupling)
+    gradient_norms = torch.stack(squares).mean(0).sqrt() if squares else 0 * here.values
+    return Scales(curvature, gradient_norms, coupling)
 
 
 def _finite(scales: Scales) -> Scales:
     """Keep the scales within a range where their squares and quotients are finite."""
-    limit = torch.finfo(scales.slopes.dtype).max ** 0.2
+    limit = torch.finfo(scales.gradient_norms.dtype).max ** PROBING.range_exponent
     curvature = min(max(scales.curvature, 1 / limit), limit)
-    return Scales(curvature, scales.slopes.clamp(1 / limit, limit), min(scales.coupling, limit))
+    return Scales(
+        curvature, scales.gradient_norms.clamp(1 / limit, limit), min(scales.coupling, limit)
+    )
 
 
-def _evened(slopes: Tensor) -> Tensor:
+def _pooled(gradient_norms: Tensor) -> Tensor:
     """Give entries of like size one scale: a few probes cannot tell them apart."""
-    measured = slopes[slopes > 0]
+    measured = gradient_norms[gradient_norms > 0]
     if not len(measured):
-        return torch.ones_like(slopes)
+        return torch.ones_like(gradient_norms)
     typical = measured.median()
-    alike = (slopes == 0) | ((slopes < 4 * typical) & (slopes > typical / 4))
-    return torch.where(alike, typical, slopes)
+    alike = (gradient_norms == 0) | (
+        (gradient_norms < PROBING.alike * typical) & (gradient_norms > typical / PROBING.alike)
+    )
+    return torch.where(alike, typical, gradient_norms)

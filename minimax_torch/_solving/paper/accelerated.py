@@ -38,8 +38,8 @@ def find_saddle_point(
     most_passes = math.ceil(96 * math.sqrt(2) * (1 + 8 * smoothness / sigma_x))
 
     def forward_backward(term: Term, point: Tensor) -> tuple[Tensor, Tensor]:
-        landed = term.prox(point, zeta * gamma)
-        return landed, (point - landed) / (zeta * gamma)
+        projected = term.prox(point, zeta * gamma)
+        return projected, (point - projected) / (zeta * gamma)
 
     def a(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The paper's a^k, with the gradient of its h-hat written out."""

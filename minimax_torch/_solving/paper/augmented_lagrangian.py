@@ -11,11 +11,15 @@ from torch import Tensor
 
 from ..._tensors import flatten
 from ..concavity import require_concave
-from ..point import Duals, Point
+from ..kkt import Duals, Point
 from ..problem import Problem
 from ..status import Status, Stop
 from . import proximal_point
 from .constants import Constants, penalty_smoothness
+
+MIN_EPSILON = 10  # in rounding errors of the gradient
+FEASIBILITY_MARGIN = 1e-6  # lets a given point violate c by exactly sqrt(epsilon)
+STATIONARY = 1e-5  # a projected gradient below this share of the violation cannot remove it
 
 
 def solve(problem: Problem, duals_c: Duals, duals_d: Duals, constants: Constants) -> None:
@@ -23,7 +27,7 @@ def solve(problem: Problem, duals_c: Duals, duals_d: Duals, constants: Constants
     point, epsilon = problem.accepted, constants.epsilon or problem.tolerance.objective
     if len(point.y) and not constants.concavity and not math.isfinite(constants.diameter_y):
         raise ValueError("With a concavity of zero, the constants need a finite diameter_y.")
-    if epsilon < 10 * torch.finfo(point.x.dtype).eps * float(point.gradient_x.norm()):
+    if epsilon < MIN_EPSILON * torch.finfo(point.x.dtype).eps * float(point.gradient_x.norm()):
         raise Stop(Status.PRECISION_LIMIT)
     if len(point.c) or len(point.d):
         point = _run_schedule(problem, duals_c, duals_d, constants, epsilon)
@@ -57,7 +61,10 @@ def _run_schedule(
             rho, float(lambda_x.norm()), float(lambda_y.norm())
         )
         point = _subproblem(problem, x, point.y, duals, constants, smoothness, epsilon_k)  # 3
-        lambda_x, lambda_y = _safeguarded(point.weight_c, constants.safeguard), point.weight_d  # 4
+        lambda_x, lambda_y = (
+            _safeguarded(point.multiplier_c, constants.safeguard),
+            point.multiplier_d,
+        )  # 4
         if epsilon_k <= epsilon:  # 5
             break
     return point
@@ -91,13 +98,13 @@ def _subproblem(
         tol=tol,
         first_inner_tol=tol / 2,
     ):
-        problem.accept(last, *duals)  # its weights are the unprojected multipliers
+        problem.accept(last, *duals)  # with the multipliers before the safeguard
     return last
 
 
 def _lagrangian_x(problem: Problem, point: Point, duals: Duals) -> float:
     """Return the paper's L_x, less q(y), which is the same on both sides of step 2."""
-    return point.f + problem.p.value(point.x) + duals.term(point.c, duals.weight(point.c))
+    return point.f + problem.p.value(point.x) + duals.term(point.c, duals.estimate(point.c))
 
 
 def _safeguarded(multiplier: Tensor, radius: float) -> Tensor:
@@ -125,8 +132,8 @@ def _nearly_feasible(
         point = problem.evaluate(x, y, unit_penalty, zero_d)
         if not point.is_finite():
             raise Stop(Status.NON_FINITE)
-        violation = float(point.weight_c.norm())
-        if violation <= slack * (1 + 1e-6):
+        violation = float(point.multiplier_c.norm())
+        if violation <= slack * (1 + FEASIBILITY_MARGIN):
             return x
         if constants.feasible_point is not None:
             raise ValueError(
@@ -136,5 +143,5 @@ def _nearly_feasible(
         # The oracle differentiates f too, so the violation's gradient is a difference of two calls.
         gradient = point.gradient_x - problem.evaluate(x, y, zero_c, zero_d).gradient_x
         x, before = problem.p.prox(x - step * gradient, 0.0), x
-        if (x - before).norm() <= 1e-5 * violation * math.sqrt(step):
+        if (x - before).norm() <= STATIONARY * violation * math.sqrt(step):
             raise Stop(Status.INFEASIBLE)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import _checks
-from ..point import Duals, Point
+from ..kkt import Duals, Point
 from ..problem import Problem, random_direction
 from ..status import Status, Stop
 
@@ -18,6 +18,8 @@ SAMPLES = 4
 POWER_STEPS = 12
 # Sampling can only see less than the worst case, so estimates are pushed this far towards safety.
 MARGIN = 1.25
+FLAT = 1e-3  # curvature below this share of the smoothness counts as none
+FAR = 100  # points this many times the start's size away project onto the domain's boundary
 KINDS = ("lipschitz", "smoothness", "bound")  # of a constraint's constants
 
 
@@ -117,15 +119,15 @@ def estimate(problem: Problem, duals_c: Duals, duals_d: Duals) -> Constants:
     length = torch.finfo(origin.dtype).eps ** (1 / 3) * reach
 
     def at(z: Tensor, c: Tensor | float = 0.0, d: Tensor | float = 0.0) -> Point:
-        weights = duals_c.fixed(0 * start.c + c), duals_d.fixed(0 * start.d - d)
-        of_c, of_d = (Duals(w.multiplier, w.penalty, w.floor - math.inf) for w in weights)
+        multipliers = duals_c.fixed(0 * start.c + c), duals_d.fixed(0 * start.d - d)
+        of_c, of_d = (Duals(w.multiplier, w.penalty, w.floor - math.inf) for w in multipliers)
         point = problem.evaluate(z[:split], z[split:], of_c, of_d)
         if not point.is_finite():
             raise Stop(Status.NON_FINITE)
         return point
 
-    def gradient(z: Tensor, **weights: Tensor) -> Tensor:
-        point = at(z, **weights)
+    def gradient(z: Tensor, **multipliers: Tensor) -> Tensor:
+        point = at(z, **multipliers)
         return torch.cat((point.gradient_x, point.gradient_y))
 
     def largest(apply: Callable[[Tensor], Tensor], like: Tensor) -> float:
@@ -159,16 +161,16 @@ def estimate(problem: Problem, duals_c: Duals, duals_d: Duals) -> Constants:
                 image = (getattr(at(z + length * v), name) - value) / length
                 return gradient(z, **{name: image}) - slope
 
-            weights = {name: random_direction(value, generator)}
-            tilted = gradient(z, **weights)
+            multipliers = {name: random_direction(value, generator)}
+            weighted = gradient(z, **multipliers)
 
-            def bend(
-                v: Tensor, weights: dict[str, Tensor] = weights, tilted: Tensor = tilted
+            def constraint_hessian(
+                v: Tensor, multipliers: dict[str, Tensor] = multipliers, weighted: Tensor = weighted
             ) -> Tensor:
-                return (gradient(z + length * v, **weights) - tilted) / length - hessian(v)
+                return (gradient(z + length * v, **multipliers) - weighted) / length - hessian(v)
 
             found[f"{name}_lipschitz"] = math.sqrt(largest(normal, z))
-            found[f"{name}_smoothness"] = math.sqrt(len(value)) * largest(bend, z)
+            found[f"{name}_smoothness"] = math.sqrt(len(value)) * largest(constraint_hessian, z)
             found[f"{name}_bound"] = float(value.norm())
         return found
 
@@ -178,11 +180,11 @@ def estimate(problem: Problem, duals_c: Duals, duals_d: Duals) -> Constants:
     directions = [random_direction(origin, generator) for _ in range(SAMPLES)]
     samples = [sample(origin)] + [sample(project(origin + reach * v)) for v in directions]
     worst = {name: max(found[name] for found in samples) for name in samples[0]}
-    convexity, flat = worst.pop("convexity"), 1e-3 * worst["smoothness"]
+    convexity, flat = worst.pop("convexity"), FLAT * worst["smoothness"]
     if convexity > flat:
         raise Stop(Status.NOT_CONCAVE)
     ends = [
-        [project(origin + sign * 100 * reach * v)[split:] for sign in (1, -1)] for v in directions
+        [project(origin + sign * FAR * reach * v)[split:] for sign in (1, -1)] for v in directions
     ]
     worst["diameter_y"] = max(float((one - other).norm()) for one, other in ends) or 1.0
     worst = {f"{name}_{kind}": 0.0 for name in "cd" for kind in KINDS} | worst

@@ -10,11 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..point import Point
-from .curvature import Curvature
-
-SUFFICIENT_DECREASE = 1e-4
-HISTORY = 8
+from ..kkt import Point
+from .lbfgs import LBFGS
+from .tuning import LINE_SEARCH
 
 
 class Iterate(NamedTuple):
@@ -40,12 +38,12 @@ class Accepted(NamedTuple):
 Evaluate = Callable[[Tensor, Tensor, float, float], Iterate]
 
 
-class Search:
+class LineSearch:
     """Backtracks until the value falls below the worst of the last few (a non-monotone test)."""
 
-    def __init__(self, model: Curvature, start: Iterate, magnitude: float) -> None:
+    def __init__(self, model: LBFGS, start: Iterate, magnitude: float) -> None:
         self.model, self.best = model, start
-        self.idle = 0  # steps since the residual or the value last improved
+        self.stagnant_steps = 0  # steps since the residual or the value last improved
         self.met_non_finite = False
         self._lowest = start.value
         self._rounding = torch.finfo(start.vector.dtype).eps
@@ -54,63 +52,73 @@ class Search:
 
     def restart(self, start: Iterate) -> Iterate:
         """Go on from a point whose value is known better than the earlier ones."""
-        self._stand_at(start)
-        self._values = deque([start.value], HISTORY)
-        self._residuals = deque([start.residual], HISTORY)
+        self._set_current(start)
+        self._values = deque([start.value], LINE_SEARCH.history)
+        self._residuals = deque([start.residual], LINE_SEARCH.history)
         return start
 
     def step(self, evaluate: Evaluate, trials: int) -> Accepted | None:
         """Move to a better point and learn from the move, or return None if none was found."""
         at, model, term = self.current, self.model, self.model.term
-        push, fraction = model.push(at.vector, at.gradient), 1.0
+        descent, fraction = model.descent(at.vector, at.gradient), 1.0
         reference, term_value = max(self._values), term.value(at.vector)
         self.met_non_finite = False
         for _ in range(trials):
-            trial = term.moved(at.vector, push, fraction, model.step)
+            trial = term.moved(at.vector, descent, fraction, model.step)
             move = trial - at.vector
             term_change = term.value(trial) - term_value
             slope = at.gradient.dot(move).item() + term_change
-            if not slope < self.noise:  # the prox bent the direction uphill
-                fraction *= 0.25
+            if not slope < self.noise:  # the prox turned the direction uphill
+                fraction *= LINE_SEARCH.uphill_backtrack
                 continue
             if slope == 0 and not move.any():
                 return None
-            ceiling = reference + SUFFICIENT_DECREASE * slope
+            ceiling = reference + LINE_SEARCH.sufficient_decrease * slope
             new = evaluate(trial, move, slope, reference + self.noise)
             if not math.isfinite(new.value + new.residual):
-                if term.keep_inside(trial):
+                if term.switch_to_interior(trial):
                     model.forget()
                     return self.step(evaluate, trials)
                 self.met_non_finite = True
-                fraction *= 0.1
+                fraction *= LINE_SEARCH.min_backtrack
                 continue
             if new.value < ceiling - self.noise or (
                 new.value <= reference + self.noise
-                and self._slopes_agree(new, move, slope, term_change)
+                and self._approximate_armijo(new, move, slope, term_change)
             ):
                 self._move_to(new)
-                change = term.with_bend(trial, move, new.gradient - at.gradient)
+                change = term.with_curvature(trial, move, new.gradient - at.gradient)
                 return Accepted(new, move, *model.learn(trial, at.vector, change, slope))
             excess = new.value - at.value - slope
-            fraction *= min(0.5, max(0.1, -slope / (2 * excess))) if excess > 0 else 0.5
+            # The minimizer of the parabola through both values and the slope.
+            best = -slope / (2 * excess) if excess > 0 else math.inf
+            fraction *= min(LINE_SEARCH.max_backtrack, max(LINE_SEARCH.min_backtrack, best))
         return None
 
-    def _stand_at(self, iterate: Iterate) -> None:
+    def _set_current(self, iterate: Iterate) -> None:
         self.current = iterate
         # The size of a change in value that may be rounding.
-        self.noise = 64 * self._rounding * max(self._magnitude, abs(iterate.value))
+        self.noise = LINE_SEARCH.noise * self._rounding * max(self._magnitude, abs(iterate.value))
 
     def _move_to(self, new: Iterate) -> None:
-        improved = new.residual < 0.99 * self.best.residual or new.value < self._lowest - self.noise
+        improved = (
+            new.residual < LINE_SEARCH.improvement * self.best.residual
+            or new.value < self._lowest - self.noise
+        )
         if new.residual < self.best.residual:
             self.best = new
-        self.idle, self._lowest = 0 if improved else self.idle + 1, min(self._lowest, new.value)
-        self._stand_at(new)
+        self.stagnant_steps, self._lowest = (
+            0 if improved else self.stagnant_steps + 1,
+            min(self._lowest, new.value),
+        )
+        self._set_current(new)
         self._values.append(new.value)
         self._residuals.append(new.residual)
 
-    def _slopes_agree(self, new: Iterate, move: Tensor, slope: float, term_change: float) -> bool:
-        """Judge by gradients a step whose change in value is lost in rounding."""
+    def _approximate_armijo(
+        self, new: Iterate, move: Tensor, slope: float, term_change: float
+    ) -> bool:
+        """Judge by gradients a step whose change in value is rounding (Hager and Zhang, 2005)."""
         if new.residual < max(self._residuals):
             return True
         return slope + new.gradient.dot(move).item() + term_change < 0

@@ -16,13 +16,13 @@ from .._problem.game import Game
 from .._problem.multipliers import SharedMultipliers
 from .._tensors import is_sharded
 from ..prox import Operator
+from .kkt import Duals, Point
 from .oracle import ClosureOracle, Player
-from .point import Duals, Point
 from .precision import without_tf32
 from .problem import Problem
 
 
-class Deterministic:
+class Setup:
     """The problem at the optimizer's present point and multipliers, evaluated once."""
 
     def __init__(self, game: Game, closure: Closure) -> None:
@@ -61,7 +61,7 @@ class Deterministic:
         self.y.write(y)
         torch.clear_autocast_cache()
 
-    def keep(self, point: Point, with_multipliers: bool) -> None:
+    def commit(self, point: Point, with_multipliers: bool) -> None:
         """Make the point, and perhaps its multipliers, the optimizer's state."""
         self.write(point.x, point.y)
         if not point.is_finite():
@@ -69,13 +69,13 @@ class Deterministic:
         indices = [batch.index for batch in self.game.batches if batch.index is not None]
         if indices:
             self.game.commit(1 + max(int(index.max()) for index in indices))
-        sides = ((self.x, point.c, point.weight_c), (self.y, point.d, point.weight_d))
-        for player, values, weights in sides:
+        sides = ((self.x, point.c, point.multiplier_c), (self.y, point.d, point.multiplier_d))
+        for player, values, estimates in sides:
             named = zip(
-                player.by_name(values).values(), player.by_name(weights).values(), strict=True
+                player.by_name(values).values(), player.by_name(estimates).values(), strict=True
             )
-            for constraint, (value, weight) in zip(player.constraints, named, strict=True):
-                self._keep_multiplier(constraint, value, weight * with_multipliers)
+            for constraint, (value, estimate) in zip(player.constraints, named, strict=True):
+                self._commit_multiplier(constraint, value, estimate * with_multipliers)
 
     def _adversary_variables(self, closure: Closure) -> list[tuple[Tensor, Operator | None]]:
         game = self.game
@@ -120,17 +120,17 @@ class Deterministic:
         multiplier = player.join(multipliers)
         return Duals(multiplier, torch.zeros_like(multiplier), player.join(floors))
 
-    def _keep_multiplier(self, constraint: Constraint, value: Tensor, weight: Tensor) -> None:
+    def _commit_multiplier(self, constraint: Constraint, value: Tensor, estimate: Tensor) -> None:
         index = self._index(constraint, value)
         constraint.dual = dual = constraint.new_dual(value)
         if isinstance(dual, SharedMultipliers):
-            dual.resume(weight)
+            dual.resume(estimate)
         elif index is not None:
-            dual.update(value, weight * len(index), index, int(index.max()) + 1)
+            dual.update(value, estimate * len(index), index, int(index.max()) + 1)
 
 
 @contextlib.contextmanager
-def opened(game: Game, closure: Closure) -> Iterator[Deterministic]:
+def opened(game: Game, closure: Closure) -> Iterator[Setup]:
     """Set the problem up, and leave the tensors' `.grad` as it was."""
     if not callable(closure):
         raise TypeError("Pass a closure that computes the objective, such as `lambda: f(x, y)`.")
@@ -145,7 +145,7 @@ def opened(game: Game, closure: Closure) -> Iterator[Deterministic]:
         eager = game.constraints and "torch._dynamo" in sys.modules
         stance = torch.compiler.set_stance("force_eager") if eager else contextlib.nullcontext()
         with torch.no_grad(), without_tf32(), stance, game.opened():
-            yield Deterministic(game, closure)
+            yield Setup(game, closure)
     finally:
         for tensor, gradient in zip(tensors, gradients, strict=True):
             tensor.grad = gradient
