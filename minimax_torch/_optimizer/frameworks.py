@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
-import sys
 from typing import Any
+
+from .._torch_internals import accelerate_is_accumulating
 
 NO_CLOSURE = (
     "FALOptimizer.step needs a closure that recomputes the loss, as in `optimizer.step(lambda: "
@@ -25,19 +25,9 @@ def refuse_outside_accumulation(closure: Any) -> None:
                 "optimizer, where they are lost. Subclass "
                 "minimax_torch.lightning.AdversarialModule."
             )
-    state = sys.modules.get("accelerate.state")
-    if state and _called_from("accelerate.optimizer") and state.GradientState().num_steps > 1:
+    if accelerate_is_accumulating():
         raise ValueError(
             "While it accumulates, accelerate drops the closures of all batches but the last. "
             "Collect one closure per batch in a list, pass that list to step(), and empty it when "
             "accelerator.sync_gradients is true."
         )
-
-
-def _called_from(module: str) -> bool:
-    frame = inspect.currentframe()
-    for _ in range(10):  # torch and schedulers put a few wrappers in between
-        frame = frame and frame.f_back
-        if frame and frame.f_globals.get("__name__") == module:
-            return True
-    return False

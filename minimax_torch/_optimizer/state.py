@@ -16,7 +16,7 @@ from .._adversary.base import Adversary
 from .._problem.constraints import Constraint
 from .._problem.multipliers import ExampleMultipliers, SharedMultipliers
 from .._training.dual.trends import LossTrend
-from .._training.inner.attack_schedule import Effort
+from .._training.inner.attack_schedule import AttackSchedule
 from .._training.step import Stepper
 from . import shards
 from .migrations import FORMAT, migrated
@@ -36,7 +36,7 @@ def save(stepper: Stepper) -> dict[str, Any]:
         "layout": _layout(stepper),
         "steps": stepper.steps,
         "anchor": {"age": stepper.proximal_point.age, "offsets": stepper.proximal_point.offsets},
-        "effort": _fields(stepper.inner.effort),
+        "effort": _fields(stepper.inner.schedule),
         "step_size": stepper.inner.step_size,
         "loss_trend": _fields(stepper.loss_trend),
         "base_shard": shards.local_state(stepper.base),
@@ -86,7 +86,7 @@ def load(stepper: Stepper, state: dict[str, Any]) -> None:
     if local is not None and state["base_shard"] is not None:
         local.load_state_dict(state["base_shard"]["state"])
     stepper.loss_trend = LossTrend(**state["loss_trend"])
-    stepper.inner.effort = Effort(**state["effort"])
+    stepper.inner.schedule = AttackSchedule(**state["effort"])
     for constraint in stepper.game.constraints:
         _load_constraint(constraint, state["constraints"][constraint.name])
     for key, adversary in _by_key(stepper).items():

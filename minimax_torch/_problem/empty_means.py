@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
+from .._torch_internals import is_division
+
 # How many operations before the constraint's value the division is looked for.
 DEPTH = 8
 
@@ -24,7 +26,7 @@ def forgive_empty_means(value: Tensor) -> None:
             return False
         if node not in divides:
             below = [visit(earlier, depth - 1) for earlier, _ in node.next_functions]
-            divides[node] = any(below) or node.name().startswith("Div")
+            divides[node] = any(below) or is_division(node)
             if divides[node]:
                 node.register_hook(_zero_stays_zero)
         return divides[node]

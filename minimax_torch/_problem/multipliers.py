@@ -1,4 +1,4 @@
-"""A constraint's dual state. `step` moves it by the rules in `_training/loops/outer.py`."""
+"""A constraint's dual state. `step` moves it by the rule in `_training/dual/rule.py`."""
 
 from __future__ import annotations
 
@@ -114,7 +114,7 @@ class ExampleMultipliers:
         return cls(floor, table, 0, one * (penalty or 1.0), one * 0, one * 0, one * 0, one * 0)
 
     def lookup(self, index: Tensor) -> Tensor:
-        """Return the examples' multipliers: zero for those not met before."""
+        """Return the examples' multipliers: zero for those not seen before."""
         rows = self.table[index.clamp(0, len(self.table) - 1)]
         return rows * (index < self.rows).view(-1, *[1] * (rows.ndim - 1))
 

@@ -9,7 +9,7 @@ from torch import nn
 
 from minimax_torch import FALOptimizer, Perturbation, prox
 from minimax_torch._training.inner import fista
-from minimax_torch._training.inner.attack_schedule import SETTINGS, Effort
+from minimax_torch._training.inner.attack_schedule import SETTINGS, AttackSchedule
 
 SGD = torch.optim.SGD
 
@@ -144,14 +144,14 @@ def take_warm_steps(effort, probes, gain, missed):
 
 
 def test_passes_follow_the_gap_and_length_follows_the_gain():
-    effort = Effort()
+    effort = AttackSchedule()
     for gain, missed, steps, length in ((1.0, 0.1, 1, 1), (0.1, 0.8, 8, 0.4), (0.9, 0.0, 1, 1)):
         plan = take_warm_steps(effort, 20, gain, missed)
         assert (plan.steps, plan.warm_length) == (steps, length)
 
 
 def test_random_starts_warm_up_unless_the_passes_are_fixed():
-    effort, lengths = Effort(), []
+    effort, lengths = AttackSchedule(), []
     assert effort.plan(2).cold_length > 1
     for _ in range(SETTINGS.warm_up):
         lengths.append(effort.plan(None).cold_length)

@@ -36,7 +36,7 @@ from .trends import LossTrend, take_in_window
 
 @dataclass(frozen=True)
 class OuterSettings:
-    """The constants of the rules above.
+    """The constants of the constraints above.
 
     Attributes:
         period: Steps between reviews.
@@ -91,7 +91,7 @@ def update(
     """
     present = value.sign().abs_() if count is None else count.sign()
     gain = dual.gain * present
-    if count is not None:  # weigh by examples, so that a whole epoch's noise cancels
+    if count is not None:  # multiplier_of by examples, so that a whole epoch's noise cancels
         gain = torch.fmin(gain * count / dual.usual_count, present)
     dual.average = dual.average.lerp(value, gain)
     dual.multiplier = dual.multiplier.lerp(weight, dual.rate * present)

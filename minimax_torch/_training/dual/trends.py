@@ -54,7 +54,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(dual: SharedMultipliers) -> Estimate:
-    """Return where the constraint stands. Without noise, that is its last value."""
+    """Return where the constraint accepted. Without noise, that is its last value."""
     last = (
         dual.window[-2].lerp(dual.average, 1 - dual.window[-1].sign())
         if dual.window
@@ -79,7 +79,7 @@ def take_in_window(dual: SharedMultipliers) -> Tensor:
     memory = divide(steps, dual.seen).clamp(min=1 / MEMORY) * steps.sign()
 
     # Von Neumann's ratio is 1 for independent values, and near 0 along a smooth path. Entries share
-    # their batches, so they share it: one that stands still among noisy ones is no more exact.
+    # their batches, so they share it: one that accepted still among noisy ones is no more exact.
     spread = (values - values.mean(0)).square().sum(0)
     ratio = divide(values.diff(dim=0).square().sum(0), 2 * spread)
     audible = spread > len(values) * (QUIET * dual.scale).square()

@@ -1,4 +1,4 @@
-"""Hands a sound step's measurements to the outer loop, and warns of hopeless constraints."""
+"""Updates the multipliers after an accepted step, and warns of infeasible constraints."""
 
 from __future__ import annotations
 
@@ -11,28 +11,28 @@ from ..runtime.deferred_checks import CheckResults, DeferredChecks
 from ..runtime.ranks import Ranks
 from . import rule
 from .trends import LossTrend
-from .values import Measurement
+from .values import BatchValue
 
 CHECK_PERIOD = 50  # steps between looks for an infeasible constraint
 
 
-def update(measurement: Measurement, results: CheckResults, ranks: Ranks, loss: LossTrend) -> None:
+def update(batch_value: BatchValue, results: CheckResults, ranks: Ranks, loss: LossTrend) -> None:
     """Move one constraint's multipliers and penalty."""
-    constraint, value = measurement.constraint, measurement.value
+    constraint, value = batch_value.constraint, batch_value.value
     constraint.dual = constraint.dual or constraint.new_dual(value)
     if isinstance(constraint.dual, SharedMultipliers):
         rule.update(
             constraint.dual,
             value,
-            measurement.count,
-            measurement.weight,
+            batch_value.count,
+            batch_value.weight,
             constraint.penalty,
             None if constraint.on_adversary else loss,
-            measurement.held_out,
+            batch_value.held_out,
         )
         return
-    value, weight = (ranks.join(rows, results.examples) for rows in (value, measurement.weight))
-    index = None if measurement.index is None else ranks.join(measurement.index, results.examples)
+    value, weight = (ranks.join(rows, results.examples) for rows in (value, batch_value.weight))
+    index = None if batch_value.index is None else ranks.join(batch_value.index, results.examples)
     constraint.dual.update(value, weight, index, results.rows)
 
 
@@ -42,13 +42,13 @@ def check_feasibility(
     """Now and then, set an alarm for each constraint being infeasible."""
     for constraint in constraints if steps % CHECK_PERIOD == 0 else ():
         if isinstance(constraint.dual, SharedMultipliers) and not constraint.warned:
-            checks.alarms[f"infeasible/{constraint.name}"] = rule.exhausted(constraint.dual)
+            checks.flags[f"infeasible/{constraint.name}"] = rule.exhausted(constraint.dual)
 
 
 def warn_of_infeasible(constraints: Sequence[Constraint], results: CheckResults) -> None:
     """Warn, once each, of the constraints whose alarm was raised."""
-    for constraint in constraints if results.alarms else ():
-        if results.alarms.get(f"infeasible/{constraint.name}"):
+    for constraint in constraints if results.flags else ():
+        if results.flags.get(f"infeasible/{constraint.name}"):
             constraint.warned = True
             warnings.warn(
                 f"Constraint {constraint.name!r} looks infeasible: its multiplier has reached the "

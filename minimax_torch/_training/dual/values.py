@@ -1,4 +1,4 @@
-"""Constraints on a step's whole batch, from their readings on each micro-batch and rank."""
+"""Constraints on a step's whole batch, from their values on each micro-batch and rank."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..._problem.constraints import Constraint
 from ..._tensors import divide
-from ..runtime.passes import Reading
+from ..runtime.passes import ConstraintValue
 from ..runtime.ranks import Ranks
 
 
 @dataclass
-class Measurement:
+class BatchValue:
     """What moves a constraint's multipliers: from all ranks if it is shared, else from this one."""
 
     constraint: Constraint
@@ -27,15 +27,15 @@ class Measurement:
 
 
 def pooled(
-    readings: Sequence[Sequence[Reading]], ranks: Ranks
+    evaluated: Sequence[Sequence[ConstraintValue]], ranks: Ranks
 ) -> list[tuple[Tensor, Tensor | None]]:
-    """Return each shared constraint's value and counts, given its reading on every micro-batch."""
-    if ranks.size == 1 and all(len(own) == 1 for own in readings):
+    """Return each shared constraint's value and counts, given its value on every micro-batch."""
+    if ranks.size == 1 and all(len(own) == 1 for own in evaluated):
         # The copy outlasts the update of x, of which the value may be a view.
-        return [(reading.value.detach().clone(), reading.count) for (reading,) in readings]
+        return [(part.value.detach().clone(), part.count) for (part,) in evaluated]
     sums = []
-    for own in readings:
-        values = torch.stack([reading.value.detach() for reading in own])
+    for own in evaluated:
+        values = torch.stack([part.value.detach() for part in own])
         counts = torch.stack(
             [torch.ones_like(r.value) if r.count is None else r.count for r in own]
         )
@@ -43,5 +43,5 @@ def pooled(
     sums = ranks.mean(sums)
     return [
         (divide(total, count), None if own[0].count is None else count)
-        for own, total, count in zip(readings, sums[::2], sums[1::2], strict=True)
+        for own, total, count in zip(evaluated, sums[::2], sums[1::2], strict=True)
     ]

@@ -12,21 +12,21 @@ from torch import Tensor
 from ..._adversary.base import Adversary
 from ..runtime.deferred_checks import CheckResults
 from ..runtime.passes import Passes
-from .attack_schedule import Effort
+from .attack_schedule import AttackSchedule
+from .fista import TensorAscent
 from .gradient import inner_passes, mean_gradients
-from .perturbations import ExampleAscent
-from .tensors import TensorAscent
+from .perturbations import PerturbationAscent
 
 
 @dataclass
 class AscentState:
     """What the inner loop carries from step to step, beside the adversaries' own values."""
 
-    effort: Effort = field(default_factory=Effort)
+    schedule: AttackSchedule = field(default_factory=AttackSchedule)
     step_size: Tensor | None = None  # of the adversary's tensors
     normals: Tensor | None = None  # of constraints per example, if they are linear
     # The Perturbations that a loss has depended on, or that have been warned of. It is not saved.
-    met: list[Adversary] = field(default_factory=list)
+    checked: list[Adversary] = field(default_factory=list)
 
 
 class Ascent:
@@ -34,14 +34,14 @@ class Ascent:
 
     def __init__(self, passes: Passes, state: AscentState, steps: int | None) -> None:
         self.passes, self.state, self.steps = passes, state, steps
-        self.examples, self.tensors = (
-            ExampleAscent(passes, state.met, state.normals),
+        self.perturbations, self.tensors = (
+            PerturbationAscent(passes, state.checked, state.normals),
             TensorAscent(passes),
         )
 
     def run(self, responses: contextlib.ExitStack) -> None:
         """Move y. The responses stay in force until their stack is closed."""
-        self.examples.run(self.steps, self.state.effort)
+        self.perturbations.run(self.steps, self.state.schedule)
         self.tensors.run(self.steps, self.state.step_size)
         for adversary in self.passes.game.adversaries:
             responses.enter_context(adversary.response(self.passes.x, self._gradient_at))
@@ -52,14 +52,14 @@ class Ascent:
                 raise constraint.no_gradient_error()
 
     def commit(self, results: CheckResults) -> dict[str, Any]:
-        """Update the state after a step that stands, and return the inner loop's metrics."""
+        """Update the state after an accepted step, and return the inner loop's metrics."""
         metrics: dict[str, Any] = {"inner_steps": self.passes.inner_count}
-        if self.examples.takes_part:
-            self.state.effort.advance(results.findings)
-            linear = not results.alarms.get("curved", True)
-            self.state.normals = self.examples.ruled.normals if linear else None
-            metrics["residual/y"] = self.examples.residual()
-            metrics["adversary_gap"] = self.state.effort.gap
+        if self.perturbations.takes_part:
+            self.state.schedule.advance(results.probe)
+            linear = not results.flags.get("nonlinear", True)
+            self.state.normals = self.perturbations.constrained_pgd.normals if linear else None
+            metrics["residual/y"] = self.perturbations.residual()
+            metrics["adversary_gap"] = self.state.schedule.gap
         if self.tensors.outcome is not None:
             self.state.step_size = self.tensors.outcome.step_size
             metrics["residual/y"] = self.tensors.outcome.residual

@@ -1,12 +1,13 @@
-"""Decides how hard the inner loop works: the minibatch stand-in for Algorithm 3's stopping rule.
+"""The attack schedule: how many inner passes a step takes, and how long their steps are.
 
-Every so often a probe lets the ascent go on for a few more passes. With L_k the loss after k steps,
-n the usual number of steps and F the first step's linear forecast of its gain, two rules follow:
+It replaces Algorithm 3's stopping rule, and guards against catastrophic overfitting. Every so
+often a probe lets the ascent go on for a few more passes. With L_k the loss after k steps,
+n the usual number of steps and F the first step's gain by its linear model:
 
     length <- length * exp((L_1 - L_0) / F - 1/2)       as in a trust region
     passes <- passes + (L_last - L_n) / L_n / gap - 1   a pass is spent only on a lagging attack
 
-On a parabola, the step that ends at the top gains exactly half of its forecast: hence the 1/2.
+On a parabola, the step that ends at the top gains exactly half of F: hence the 1/2.
 """
 
 from __future__ import annotations
@@ -19,35 +20,35 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class EffortSettings:
+class ScheduleSettings:
     """The constants of the rules above. Lengths are in units of eps.
 
     Attributes:
         warm_up: Against a full attack, an untrained model's quickest gain is to ignore its input,
             and most of its ReLUs die. So steps from random starts grow over this many batches.
         cold_length: The first step from a random start (Wong, Rice and Kolter, 2020).
-        shortest: The least `length`; the most is 1. A shorter step cannot keep up with the weights
+        min_length: The least `length`; the most is 1. A shorter step lags behind the weights
             between an example's visits. Steps after the first are at least half of this.
         probe_period: Batches between probes.
         probe_passes: A probe's extra passes.
         gap: The share of the loss that the usual steps may leave to a probe.
-        most_passes: The cap on `passes`.
+        max_passes: The cap on `passes`.
     """
 
     warm_up: int = 100
     cold_length: float = 1.25
-    shortest: float = 0.4
+    min_length: float = 0.4
     probe_period: int = 50
     probe_passes: int = 3
     gap: float = 0.15
-    most_passes: int = 8
+    max_passes: int = 8
 
     def __post_init__(self) -> None:
-        if min(vars(self).values()) <= 0 or self.shortest > 1 or self.probe_passes < 2:
-            raise ValueError(f"The effort's settings are out of range: {self}")
+        if min(vars(self).values()) <= 0 or self.min_length > 1 or self.probe_passes < 2:
+            raise ValueError(f"The attack schedule's settings are out of range: {self}")
 
 
-SETTINGS = EffortSettings()
+SETTINGS = ScheduleSettings()
 
 
 @dataclass(frozen=True)
@@ -67,16 +68,16 @@ class Plan:
     @property
     def later_length(self) -> float:
         """The length of the steps after the first."""
-        return max(SETTINGS.shortest / 2, 1 / self.passes)
+        return max(SETTINGS.min_length / 2, 1 / self.passes)
 
-    def findings(self, losses: Sequence[Tensor], forecast: Tensor, warm: Tensor) -> list[Tensor]:
-        """Sum a probe up for `Effort.advance`, from the loss that each pass saw."""
+    def summarize(self, losses: Sequence[Tensor], predicted: Tensor, warm: Tensor) -> list[Tensor]:
+        """Sum a probe up for `AttackSchedule.advance`, from the loss that each pass saw."""
         usual = losses[self.steps]
-        return [warm, losses[1] - losses[0], forecast, losses[-1] - usual, usual.abs()]
+        return [warm, losses[1] - losses[0], predicted, losses[-1] - usual, usual.abs()]
 
 
 @dataclass
-class Effort:
+class AttackSchedule:
     """What the probes have found so far."""
 
     count: int = 0  # batches
@@ -93,18 +94,18 @@ class Effort:
         probing = batch >= SETTINGS.warm_up and batch % SETTINGS.probe_period == 0
         return Plan(int(self.passes), cold_length, self.length, probing)
 
-    def advance(self, findings: Sequence[float]) -> None:
+    def advance(self, probe: Sequence[float]) -> None:
         """Count a step, and apply the rules if it had a probe."""
         self.count += 1
-        if not findings:
+        if not probe:
             return
-        warm_share, gain, forecast, missed, loss = findings
-        if forecast > 0:
-            change = math.exp(warm_share * _clipped(gain / forecast - 0.5, -1, 1))
-            self.length = _clipped(self.length * change, SETTINGS.shortest, 1.0)
+        warm_share, gain, predicted, missed, loss = probe
+        if predicted > 0:
+            change = math.exp(warm_share * _clipped(gain / predicted - 0.5, -1, 1))
+            self.length = _clipped(self.length * change, SETTINGS.min_length, 1.0)
         self.gap = max(0.0, missed / loss) if loss > 0 else 0.0
         rise = min(1.0, self.gap / SETTINGS.gap - 1)
-        self.passes = _clipped(self.passes + rise, 1.0, SETTINGS.most_passes)
+        self.passes = _clipped(self.passes + rise, 1.0, SETTINGS.max_passes)
 
 
 def _clipped(value: float, low: float, high: float) -> float:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._adversary.base import Mode
 from ..._problem.closure import UnusedAdversaryError
 from ..._tensors import upcast
-from ..runtime.passes import Passes, Reading
+from ..runtime.passes import ConstraintValue, Passes
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class InnerPass:
     loss: Tensor
     gradients: list[Tensor]
     reached: list[bool]  # whether each leaf has any part in the objective
-    left: list[Reading]  # constraints that were given no weight; their graphs are kept
+    unweighted: list[ConstraintValue]  # constraints without a multiplier; their graphs are kept
 
 
 @contextlib.contextmanager
@@ -32,7 +32,7 @@ def inner_passes(passes: Passes, y: Sequence[Tensor] = ()) -> Iterator[None]:
     others = [*passes.x, *(block.tensor for block in passes.game.blocks)]
     with (
         passes.modules.frozen(t for t in others if id(t) not in spared),
-        passes.modules.muted(freeze_all_but=y),
+        passes.modules.no_sync(freeze_all_but=y),
     ):
         yield
 
@@ -42,7 +42,7 @@ def inner_pass(
     closure: int,
     mode: Mode,
     leaves: Callable[[], list[Tensor]],
-    weigh: Callable[[Reading], Tensor | None],
+    multiplier_of: Callable[[ConstraintValue], Tensor | None],
 ) -> InnerPass:
     """Call one closure and the adversary's constraints, and differentiate them."""
     with torch.enable_grad():
@@ -50,24 +50,24 @@ def inner_pass(
         if not leaves():
             raise UnusedAdversaryError
         loss = leaves()[0].new_zeros(()) if result.loss is None else result.loss
-        readings = [
+        evaluated = [
             passes.read(c, result.outputs) for c in passes.game.constraints if c.on_adversary
         ]
-        objective, left = loss.detach() if result.ran_backward else loss, []
+        objective, unweighted = loss.detach() if result.ran_backward else loss, []
         if not (result.ran_backward or loss.requires_grad):
             raise UnusedAdversaryError
-        for reading in readings:
-            name = reading.constraint.name
-            if not reading.value.requires_grad:
-                passes.unreached.setdefault(name, reading.value)
+        for part in evaluated:
+            name = part.constraint.name
+            if not part.value.requires_grad:
+                passes.unreached.setdefault(name, part.value)
                 continue
             passes.unreached[name] = None
-            weight = weigh(reading)
-            if weight is None:
-                left.append(reading)
+            multiplier = multiplier_of(part)
+            if multiplier is None:
+                unweighted.append(part)
             else:
-                objective = objective - (weight * reading.value).sum()
-        found = passes.gradients(objective, leaves(), keep_graph=bool(left))
+                objective = objective - (multiplier * part.value).sum()
+        found = passes.gradients(objective, leaves(), keep_graph=bool(unweighted))
 
     gradients = []
     reached = [
@@ -83,18 +83,20 @@ def inner_pass(
     passes.checks.expect_finite("the loss", loss)
     for gradient in gradients:
         passes.checks.expect_finite("the adversary's gradient", gradient)
-    return InnerPass(upcast(loss.detach()), gradients, reached, left)
+    return InnerPass(upcast(loss.detach()), gradients, reached, unweighted)
 
 
 def mean_gradients(passes: Passes, y: list[Tensor]) -> list[Tensor]:
     """Make one pass over the micro-batches for tensors that they all share."""
 
-    def weigh(reading: Reading) -> Tensor:
-        return reading.weight() / (len(reading.value) if reading.constraint.per_example else 1)
+    def multiplier_of(part: ConstraintValue) -> Tensor:
+        return part.multiplier() / (len(part.value) if part.constraint.per_example else 1)
 
     passes.inner_count += 1
     for tensor in y:
         tensor.grad = None
     closures = range(len(passes.closures))
-    parts = [inner_pass(passes, c, Mode.FIXED, lambda: y, weigh).gradients for c in closures]
+    parts = [
+        inner_pass(passes, c, Mode.FIXED, lambda: y, multiplier_of).gradients for c in closures
+    ]
     return [sum(column[1:], column[0]) / len(parts) for column in zip(*parts, strict=True)]

@@ -1,4 +1,4 @@
-"""The turn of the perturbations per example, during one step."""
+"""The inner loop for one perturbation per example: its passes, and the update that each feeds."""
 
 from __future__ import annotations
 
@@ -15,30 +15,30 @@ from ..._adversary.batch import Batch
 from ..._problem.closure import UnusedAdversaryError
 from ..._problem.multipliers import SharedMultipliers
 from ..._tensors import dot, norm
-from ..runtime.passes import Passes, Reading
+from ..runtime.passes import ConstraintValue, Passes
 from . import attack_schedule
-from .constrained_pgd import RuledAscent
+from .constrained_pgd import ConstrainedPGD
 from .gradient import InnerPass, inner_pass, inner_passes
 from .pgd import PENALIZED_STEPS, SteepestAscent
 
 
-class ExampleAscent:
-    """Ascends on the attacked batches. Nothing is stored until the step is known to stand."""
+class PerturbationAscent:
+    """Ascends on the attacked batches. Nothing is stored until the step is accepted."""
 
-    def __init__(self, passes: Passes, met: list[Adversary], normals: Tensor | None) -> None:
-        self.passes, self.met = passes, met
+    def __init__(self, passes: Passes, checked: list[Adversary], normals: Tensor | None) -> None:
+        self.passes, self.checked = passes, checked
         self.adversaries = [a for a in passes.game.adversaries if a.per_example]
         self.takes_part = bool(self.adversaries)
         self.steps = 0
-        self.ruled = RuledAscent(passes, normals)
+        self.constrained_pgd = ConstrainedPGD(passes, normals)
         # Each batch, with its perturbation before the last step.
         self._moves: list[tuple[Batch, Tensor]] = []
         self._closures = list(range(len(passes.closures) + (passes.held_out is not None)))
         self._reached: list[Batch] = []
         self._begun: Iterator[tuple[list[Batch], InnerPass]] | None = None
 
-    def run(self, steps: int | None, state: attack_schedule.Effort) -> None:
-        """Run the inner loop: `steps` passes, or as many as the adversary needs to keep up."""
+    def run(self, steps: int | None, state: attack_schedule.AttackSchedule) -> None:
+        """Run the inner loop: `steps` passes, or as many as the attack schedule asks for."""
         game = self.passes.game
         alone = len(self.adversaries) == len(game.adversaries)
         constrained = any(constraint.on_adversary for constraint in game.constraints)
@@ -50,7 +50,7 @@ class ExampleAscent:
                 constrained = any(value is None for value in self.passes.unreached.values())
             self._begun = itertools.chain([first], sweep)
             if any(adversary.concavity for adversary in self.adversaries) or (
-                constrained and not self._only_linear_rules(*first)
+                constrained and not self._only_linear_constraints(*first)
             ):
                 self._ascend_penalized(steps or PENALIZED_STEPS)
             else:
@@ -64,14 +64,16 @@ class ExampleAscent:
             return None
         return lambda: norm([a - b for a, b in moves]) / sum(len(a) for a, _ in moves) ** 0.5
 
-    def _only_linear_rules(self, batches: list[Batch], result: InnerPass) -> bool:
-        felt = sum(value is None for value in self.passes.unreached.values())
-        return felt == len(result.left) and self.ruled.knows(batches, result.left)
+    def _only_linear_constraints(self, batches: list[Batch], result: InnerPass) -> bool:
+        active = sum(value is None for value in self.passes.unreached.values())
+        return active == len(result.unweighted) and self.constrained_pgd.knows(
+            batches, result.unweighted
+        )
 
     def _warn_of_unused(self) -> None:
         for adversary in self.adversaries:
-            if adversary not in self.met and not adversary.idle:
-                self.met.append(adversary)
+            if adversary not in self.checked and not adversary.idle:
+                self.checked.append(adversary)
                 if not any(batch in self._reached for batch in adversary.batches):
                     warnings.warn(
                         f"The loss does not depend on one {adversary.layout()} that the optimizer "
@@ -91,7 +93,9 @@ class ExampleAscent:
         self._moves = []
         for closure in list(self._closures):
             try:
-                result = inner_pass(self.passes, closure, Mode.ASCEND, self._leaves, _weigh)
+                result = inner_pass(
+                    self.passes, closure, Mode.ASCEND, self._leaves, _fixed_multiplier
+                )
             except UnusedAdversaryError:
                 if closure < len(self.passes.closures):
                     raise
@@ -100,7 +104,7 @@ class ExampleAscent:
             batches = [batch for batch in self.passes.game.used if batch.leaf is not None]
             self._moves += [(batch, batch.delta) for batch in batches]
             self._reached += itertools.compress(batches, result.reached)
-            with self.passes.own_precision():
+            with self.passes.without_autocast():
                 yield batches, result
 
     def _leaves(self) -> list[Tensor]:
@@ -109,7 +113,7 @@ class ExampleAscent:
     def _ascend_steepest(self, plan: attack_schedule.Plan) -> None:
         ascents: dict[Batch, SteepestAscent] = {}
         losses: list[list[Tensor]] = [[] for _ in range(plan.passes)]  # by pass and micro-batch
-        forecasts: list[Tensor] = []  # of the first step's gain, by batch
+        predictions: list[Tensor] = []  # of the first step's gain, by batch
         for seen in losses:
             for batches, result in self._next_pass():
                 seen.append(result.loss)
@@ -118,26 +122,28 @@ class ExampleAscent:
                     if batch not in ascents:
                         ascents[batch] = SteepestAscent(batch.region, batch.warm, plan)
                     batch.delta = ascents[batch].advance(batch.delta, gradient)
-                if result.left:
-                    self.ruled.put_back(batches, starts, result.gradients, result.left)
+                if result.unweighted:
+                    self.constrained_pgd.project(
+                        batches, starts, result.gradients, result.unweighted
+                    )
                 if plan.probing and self.steps == 1:
                     moves = [b.delta - start for b, start in zip(batches, starts, strict=True)]
-                    forecasts.append(dot(result.gradients, moves))
+                    predictions.append(dot(result.gradients, moves))
         if plan.probing:
             totals = [torch.stack(parts).sum() for parts in losses]
             counts = (batch.warm.sum() for batch in ascents if batch.warm is not None)
             warm = sum(counts, torch.zeros_like(totals[0])) / sum(map(len, ascents))
-            self.passes.checks.findings += plan.findings(totals, torch.stack(forecasts).sum(), warm)
+            self.passes.checks.probe += plan.summarize(totals, torch.stack(predictions).sum(), warm)
 
     def _ascend_penalized(self, steps: int) -> None:
         for _ in range(steps):
             for batches, result in self._next_pass():
-                self.ruled.advance(batches, result.gradients, result.left, steps)
+                self.constrained_pgd.advance(batches, result.gradients, result.unweighted, steps)
 
 
-def _weigh(reading: Reading) -> Tensor | None:
-    """Hold a shared constraint's weight fixed, so that no rank or micro-batch needs another's."""
-    if reading.constraint.per_example:
+def _fixed_multiplier(part: ConstraintValue) -> Tensor | None:
+    """Fix a shared constraint's multiplier, so that no rank or micro-batch needs another's."""
+    if part.constraint.per_example:
         return None
-    dual = reading.constraint.dual
-    return dual.latest if isinstance(dual, SharedMultipliers) else torch.zeros_like(reading.value)
+    dual = part.constraint.dual
+    return dual.latest if isinstance(dual, SharedMultipliers) else torch.zeros_like(part.value)

@@ -1,4 +1,4 @@
-"""The inner loop for one perturbation per example. Each example's problem is scaled on its own."""
+"""The PGD updates of one batch's perturbations. Each example's problem is scaled on its own."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from .attack_schedule import Plan
 
 MOMENTUM = 0.5
 PENALIZED_STEPS = 5
-ROUNDS = 3  # of putting a point back onto its rules
-# The last step aims this share of a violation inside the rule, to allow for its curvature.
+ROUNDS = 3  # of projecting a point onto its constraints
+# The last step aims this share of a violation inside the constraint, to allow for its curvature.
 OVERSHOOT = 0.2
 
 
@@ -29,7 +29,7 @@ class SteepestAscent:
     def advance(self, delta: Tensor, gradient: Tensor) -> Tensor:
         """Return the next perturbation."""
         plan, self.taken = self.plan, self.taken + 1
-        if plan.passes > 1:
+        if plan.passes > 1:  # momentum on the L1-normalized gradient (Dong et al., 2018)
             gradient = gradient * divide(1.0, example_norm(gradient, 1))
             if self.velocity is not None:
                 gradient = gradient.add_(self.velocity, alpha=MOMENTUM)
@@ -53,52 +53,58 @@ class PenalizedAscent:
     def __init__(self, region: ProductRegion, steps: int) -> None:
         self.region, self.steps = region, steps
         self.taken = 0
-        self.multipliers: Tensor | None = None  # (examples, entries), if there are rules
+        self.multipliers: Tensor | None = None  # (examples, entries), if there are constraints
         self._last: tuple[Tensor, Tensor, LinearConstraints | None, Tensor] | None = None
 
-    def advance(self, delta: Tensor, gradient: Tensor, rules: LinearConstraints | None) -> Tensor:
-        """Return the next perturbation, given the rules' linearization at this one."""
-        if rules and self.taken + 1 == self.steps > 1:
-            return rules.restore(_towards_input(delta, rules), ROUNDS, OVERSHOOT)
+    def advance(
+        self, delta: Tensor, gradient: Tensor, constraints: LinearConstraints | None
+    ) -> Tensor:
+        """Return the next perturbation, given the constraints' linearization at this one."""
+        if constraints and self.taken + 1 == self.steps > 1:
+            return constraints.restore(_towards_input(delta, constraints), ROUNDS, OVERSHOOT)
         length = torch.maximum(0.5 * example_norm(delta), 0.15 * self.region.radius())
-        uphill = gradient
-        if rules:
+        direction = gradient
+        if constraints:
             length = length * (1 - self.taken / max(self.steps - 1, 1))
-            # Within reach of a rule, it is the move along it that must be of this length.
-            reach = length * torch.linalg.vector_norm(rules.normals, dim=-1)
-            uphill = gradient - rules.across(rules.multipliers(delta, gradient, reach))
-        free = self.region.free(delta, uphill)
-        slope = example_norm(uphill * free).clamp(min=0.1 * example_norm(gradient * free))
-        size = self._step_size(delta, gradient, rules, divide(length, slope))
-        self._last = delta, gradient, rules, size
+            # Near a constraint, it is the move along it that must be of this length.
+            reach = length * torch.linalg.vector_norm(constraints.normals, dim=-1)
+            direction = gradient - constraints.across(
+                constraints.multipliers(delta, gradient, reach)
+            )
+        free = self.region.free(delta, direction)
+        slope = example_norm(direction * free).clamp(min=0.1 * example_norm(gradient * free))
+        size = self._step_size(delta, gradient, constraints, divide(length, slope))
+        self._last = delta, gradient, constraints, size
         self.taken += 1
         delta = delta + gradient * free * size
-        if not rules:
+        if not constraints:
             return self.region.retract(delta)
-        delta = rules.restore(delta, ROUNDS)
-        self.multipliers = rules.multipliers(delta, gradient)
+        delta = constraints.restore(delta, ROUNDS)
+        self.multipliers = constraints.multipliers(delta, gradient)
         return delta
 
     def _step_size(
-        self, delta: Tensor, gradient: Tensor, rules: LinearConstraints | None, size: Tensor
+        self, delta: Tensor, gradient: Tensor, constraints: LinearConstraints | None, size: Tensor
     ) -> Tensor:
         if self._last is None:
             return size
         last_delta, last_gradient, last_rules, last_size = self._last
         change = gradient - last_gradient
-        if rules and last_rules and self.multipliers is not None:
-            change = change - rules.across(self.multipliers) + last_rules.across(self.multipliers)
+        if constraints and last_rules and self.multipliers is not None:
+            change = (
+                change - constraints.across(self.multipliers) + last_rules.across(self.multipliers)
+            )
         moved = example_norm(delta - last_delta)
         secant = torch.where(moved > 0, moved / example_norm(change), last_size)
-        return torch.fmin(size if rules else 2 * size, secant)
+        return torch.fmin(size if constraints else 2 * size, secant)
 
 
-def _towards_input(delta: Tensor, rules: LinearConstraints) -> Tensor:
+def _towards_input(delta: Tensor, constraints: LinearConstraints) -> Tensor:
     """Take a Newton step onto the violated inequalities along the way to the clean input.
 
     A distance is nearly linear along that ray, however curved across it, so one step lands.
     """
-    values = rules.values(delta)
-    helps = (values > 0) & (rules.at_zero < 0) & ~rules.equality
-    share = torch.where(helps, (1 + OVERSHOOT) * values / (values - rules.at_zero), 0.0)
+    values = constraints.values(delta)
+    helps = (values > 0) & (constraints.at_zero < 0) & ~constraints.equality
+    share = torch.where(helps, (1 + OVERSHOOT) * values / (values - constraints.at_zero), 0.0)
     return delta * (1 - share.amax(1, keepdim=True).clamp(max=1))

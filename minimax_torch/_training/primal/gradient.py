@@ -12,19 +12,19 @@ from ..._problem.closure import Call
 from ..._problem.constraints import Constraint
 from ..._problem.multipliers import SharedMultipliers
 from ..._tensors import divide
-from ..dual.values import Measurement, pooled
-from ..runtime.passes import Passes, Reading
+from ..dual.values import BatchValue, pooled
+from ..runtime.passes import ConstraintValue, Passes
 
 
 class WeightPass:
-    """Leaves the gradient in `.grad`, with `loss` and `measurements` beside it."""
+    """Leaves the gradient in `.grad`, with `loss` and `batch_values` beside it."""
 
     def __init__(self, passes: Passes, fitted: dict[tuple[int, str], Tensor]) -> None:
         """`fitted` will hold the multipliers that the inner loop fitted to single examples."""
         self.passes, self.fitted = passes, fitted
         self.ran_backward = False
         self.loss: Tensor | None = None
-        self.measurements: dict[str, Measurement] = {}
+        self.batch_values: dict[str, BatchValue] = {}
         self._counts: dict[str, Tensor | None] = {}  # of the training batch, held-out one or not
 
     def run(self) -> None:
@@ -34,20 +34,20 @@ class WeightPass:
         if passes.held_out is not None:
             self._measure_held_out()
         if several and passes.game.constraints:
-            # A weight depends on the whole batch's value, which must be known before any backward.
-            with passes.modules.muted(), passes.modules.keeping_statistics():
+            # A multiplier depends on the whole batch's value, which is needed before any backward.
+            with passes.modules.no_sync(), passes.modules.preserving_buffers():
                 self._measure([_detached(self._read(self._forward(c))) for c in numbers])
         losses = []
         for number in numbers:
             last = number == numbers[-1]
-            with contextlib.nullcontext() if last else passes.modules.unsynchronized():
+            with contextlib.nullcontext() if last else passes.modules.accumulating():
                 result = self._forward(number, accumulating=number > 0)
-                # Statistics advance in the closure alone: not in constraints or a recomputation.
-                with passes.modules.keeping_statistics():
-                    readings = self._read(result)
-                    if readings and not several:
-                        self._measure([readings])
-                    self._backward(result, readings)
+                # Running statistics advance in the closure alone: not in constraints or a recomputation.
+                with passes.modules.preserving_buffers():
+                    evaluated = self._read(result)
+                    if evaluated and not several:
+                        self._measure([evaluated])
+                    self._backward(result, evaluated)
             if result.loss is not None:
                 losses.append(result.loss.detach())
         if losses:
@@ -65,18 +65,18 @@ class WeightPass:
             passes.checks.expect_finite("the loss", result.loss)
         return result
 
-    def _read(self, result: Call) -> list[Reading]:
+    def _read(self, result: Call) -> list[ConstraintValue]:
         passes = self.passes
         if not passes.game.constraints:
             return []
-        with torch.enable_grad(), passes.modules.muted():
-            readings = [passes.read(c, result.outputs) for c in passes.game.constraints]
-        for reading in readings:
+        with torch.enable_grad(), passes.modules.no_sync():
+            evaluated = [passes.read(c, result.outputs) for c in passes.game.constraints]
+        for part in evaluated:
             # A constant zero is how a user may say that the group is absent from this batch.
-            graphless = not (reading.value.requires_grad or reading.constraint.on_adversary)
-            if graphless and reading.value.any():
-                raise reading.constraint.no_gradient_error()
-        return readings
+            graphless = not (part.value.requires_grad or part.constraint.on_adversary)
+            if graphless and part.value.any():
+                raise part.constraint.no_gradient_error()
+        return evaluated
 
     def _measure_held_out(self) -> None:
         passes = self.passes
@@ -86,45 +86,47 @@ class WeightPass:
                 "held_out moves the multipliers of constraints on x that are not per example, and "
                 "there is none. Register one with add_constraint."
             )
-        with passes.modules.muted(), passes.modules.keeping_statistics():
+        with passes.modules.no_sync(), passes.modules.preserving_buffers():
             outputs = passes.call(len(passes.closures), Mode.FIXED, list).outputs
-            readings = [[passes.read(constraint, outputs)] for constraint in followers]
-        for constraint, found in zip(followers, pooled(readings, passes.ranks), strict=True):
+            evaluated = [[passes.read(constraint, outputs)] for constraint in followers]
+        for constraint, found in zip(followers, pooled(evaluated, passes.ranks), strict=True):
             self._record(constraint, *found)
-            self.measurements[constraint.name].held_out = True
+            self.batch_values[constraint.name].held_out = True
 
-    def _measure(self, micro_batches: list[list[Reading]]) -> None:
+    def _measure(self, micro_batches: list[list[ConstraintValue]]) -> None:
         shared = []
-        for readings in zip(*micro_batches, strict=True):
-            constraint = readings[0].constraint
+        for evaluated in zip(*micro_batches, strict=True):
+            constraint = evaluated[0].constraint
             if not constraint.per_example:
-                shared.append(readings)
+                shared.append(evaluated)
                 continue
-            value = torch.cat([reading.value.detach() for reading in readings])
-            weight = torch.cat([self._example_weight(reading) for reading in readings])
-            indices = [reading.index for reading in readings if reading.index is not None]
+            value = torch.cat([part.value.detach() for part in evaluated])
+            weight = torch.cat([self._example_weight(part) for part in evaluated])
+            indices = [part.index for part in evaluated if part.index is not None]
             index = torch.cat(indices) if indices else None
-            self.measurements[constraint.name] = Measurement(constraint, value, weight, index)
-        for readings, (value, count) in zip(shared, pooled(shared, self.passes.ranks), strict=True):
-            constraint = readings[0].constraint
+            self.batch_values[constraint.name] = BatchValue(constraint, value, weight, index)
+        for evaluated, (value, count) in zip(
+            shared, pooled(shared, self.passes.ranks), strict=True
+        ):
+            constraint = evaluated[0].constraint
             self._counts[constraint.name] = count
-            if constraint.name not in self.measurements:
+            if constraint.name not in self.batch_values:
                 self._record(constraint, value, count)
 
     def _record(self, constraint: Constraint, value: Tensor, count: Tensor | None) -> None:
-        weight = Reading(constraint, value, None).weight()
-        self.measurements[constraint.name] = Measurement(constraint, value, weight, count=count)
+        weight = ConstraintValue(constraint, value, None).multiplier()
+        self.batch_values[constraint.name] = BatchValue(constraint, value, weight, count=count)
 
-    def _example_weight(self, reading: Reading) -> Tensor:
-        fitted = self.fitted.get((reading.closure, reading.constraint.name))
-        return reading.weight() if fitted is None else fitted.view_as(reading.value)
+    def _example_weight(self, part: ConstraintValue) -> Tensor:
+        fitted = self.fitted.get((part.closure, part.constraint.name))
+        return part.multiplier() if fitted is None else fitted.view_as(part.value)
 
-    def _coefficient(self, reading: Reading) -> Tensor:
+    def _coefficient(self, part: ConstraintValue) -> Tensor:
         """Return the derivative of the step's objective with respect to the value."""
-        constraint, parts = reading.constraint, len(self.passes.closures)
+        constraint, parts = part.constraint, len(self.passes.closures)
         dual, count = constraint.dual, self._counts.get(constraint.name)
         if constraint.per_example:
-            weight = self._example_weight(reading) / len(reading.value)
+            weight = self._example_weight(part) / len(part.value)
         elif (
             constraint.on_adversary
             and self.passes.game.batches
@@ -132,19 +134,19 @@ class WeightPass:
         ):
             weight = dual.latest  # the one that the perturbations were fitted to
         else:
-            weight = self.measurements[constraint.name].weight
-        if count is not None and reading.count is not None and count is not reading.count:
-            weight = weight * divide(reading.count, count)
+            weight = self.batch_values[constraint.name].weight
+        if count is not None and part.count is not None and count is not part.count:
+            weight = weight * divide(part.count, count)
         elif parts > 1:
             weight = weight / parts
         return -weight if constraint.on_adversary else weight
 
-    def _backward(self, result: Call, readings: list[Reading]) -> None:
+    def _backward(self, result: Call, evaluated: list[ConstraintValue]) -> None:
         passes = self.passes
-        terms = [(r.value, self._coefficient(r)) for r in readings if r.value.requires_grad]
+        terms = [(r.value, self._coefficient(r)) for r in evaluated if r.value.requires_grad]
         if result.ran_backward:
             self.ran_backward = True
-            if readings:
+            if evaluated:
                 self._add_gradient(terms)
             return
         assert result.loss is not None
@@ -155,7 +157,7 @@ class WeightPass:
                 "The loss has no gradient with respect to the parameters. Compute it inside "
                 "the closure and return it with its graph, not detached or under no_grad."
             )
-        with passes.own_precision():
+        with passes.without_autocast():
             torch.autograd.backward([v for v, _ in terms], [passes.scaled(c) for _, c in terms])
 
     def _add_gradient(self, terms: list[tuple[Tensor, Tensor]]) -> None:
@@ -178,7 +180,7 @@ class WeightPass:
                 tensor.grad.detach().add_(gradient)
 
 
-def _detached(readings: list[Reading]) -> list[Reading]:
-    for reading in readings:
-        reading.value = reading.value.detach()
-    return readings
+def _detached(evaluated: list[ConstraintValue]) -> list[ConstraintValue]:
+    for part in evaluated:
+        part.value = part.value.detach()
+    return evaluated

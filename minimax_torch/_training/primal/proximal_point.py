@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..._tensors import norm
 from ...prox import Operator
 
 # Steps spent on one proximal subproblem before the anchor moves to the current x.
@@ -39,18 +40,30 @@ class ProximalPoint:
     # anchor - x, by position. Unlike the anchor, it stays right if the user overwrites x.
     offsets: dict[int, Tensor] = field(default_factory=dict)
 
-    def step(
-        self, parameters: Sequence[Parameter], base_step: Callable[[], object], weight: float
-    ) -> None:
-        """Take one step of the base optimizer on the subproblem, then apply p's operator."""
+    def step(self, base: torch.optim.Optimizer, weight: float) -> Tensor | None:
+        """Take one step of the base optimizer on the subproblem, then apply p's operator.
+
+        Returns the gradient mapping's norm if there is an operator.
+        """
+        groups = base.param_groups
+        if not weight and not any(group.get("prox") for group in groups):
+            base.step()
+            return None
+        pairs = [(tensor, group) for group in groups for tensor in group["params"]]
+        parameters = [
+            Parameter(position, tensor, tensor.grad, group["lr"], group.get("prox"))
+            for position, (tensor, group) in enumerate(pairs)
+            if tensor.grad is not None
+        ]
         moving = [p for p in parameters if isinstance(p.lr, Tensor) or p.lr > 0]
         subgradients = [(p, p.prox, _add_subgradient(p, p.prox)) for p in moving if p.prox]
         if weight and moving:
-            self._anchored_step(moving, base_step, weight)
+            self._anchored_step(moving, base.step, weight)
         else:
-            base_step()
+            base.step()
         for parameter, prox, shift in subgradients:
             parameter.tensor.copy_(prox(parameter.tensor + shift, parameter.lr))
+        return norm([p.gradient for p in parameters]) if any(p.prox for p in parameters) else None
 
     def _anchored_step(
         self, parameters: Sequence[Parameter], base_step: Callable[[], object], weight: float

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 
-class Statistics:
+class Buffers:
     """The running statistics of some layers, as they were when each layer was added.
 
     They are restored afterwards, not frozen beforehand: gradient checkpointing runs a layer again

@@ -20,8 +20,8 @@ class CheckResults:
     rows: int  # more than the largest example index
     examples: list[int]  # by rank
     loss: float  # averaged over the ranks
-    findings: list[float]  # the inner loop's, averaged over the ranks
-    alarms: dict[str, bool]  # raised on any rank
+    probe: list[float]  # the attack schedule's measurements, averaged over the ranks
+    flags: dict[str, bool]  # set on any rank
 
 
 class DeferredChecks:
@@ -32,8 +32,8 @@ class DeferredChecks:
         self._usage_checks: list[tuple[Tensor, Callable[[], Exception]]] = []
         self._indices: list[Tensor] = []
         # Read along with the rest, and handed back in the results' fields of the same names.
-        self.findings: list[Tensor] = []
-        self.alarms: dict[str, Tensor] = {}
+        self.probe: list[Tensor] = []
+        self.flags: dict[str, Tensor] = {}
 
     def expect_finite(self, source: str, value: Tensor, *, first: bool = False) -> None:
         """Skip the step if the value is not finite. The first such source takes the blame."""
@@ -69,13 +69,13 @@ class DeferredChecks:
             values,
             flags,
             [highest, own, 0 * own if loss is None else loss],
-            self.findings,
-            [*self.alarms.values()],
+            self.probe,
+            [*self.flags.values()],
         )
         numbers = _stack([scalar for part in parts for scalar in part], device)
         rows = torch.stack(ranks.gather(numbers)).tolist() if ranks.size > 1 else [numbers.tolist()]
         columns = zip(*rows, strict=True)
-        found, raised, sizes, findings, alarms = ([next(columns) for _ in part] for part in parts)
+        found, raised, sizes, probe, flags = ([next(columns) for _ in part] for part in parts)
 
         if any(0 < flag < math.inf for column in raised for flag in column):
             for flag, error in self._usage_checks:
@@ -89,8 +89,8 @@ class DeferredChecks:
             rows=1 + int(top if top < 2**24 else top * (1 + 2**-23)),
             examples=[int(count) for count in sizes[1]],
             loss=sum(sizes[2]) / len(rows),
-            findings=[sum(column) / len(rows) for column in findings],
-            alarms=dict(zip(self.alarms, map(any, alarms), strict=True)),
+            probe=[sum(column) / len(rows) for column in probe],
+            flags=dict(zip(self.flags, map(any, flags), strict=True)),
         )
 
     def first_non_finite(self) -> str:

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..._problem.game import Game
 from ..._tensors import norm
-from ..dual.values import Measurement
+from ..dual.values import BatchValue
 from .deferred_checks import CheckResults, DeferredChecks
 from .passes import Passes
 
-MOST_SKIPS = 50
+MAX_SKIPS = 50
 
 
 def gradient_norm(passes: Passes) -> Tensor:
@@ -32,13 +32,15 @@ def gradient_norm(passes: Passes) -> Tensor:
     return result
 
 
-def judge(passes: Passes, loss: Tensor | None, measurements: Iterable[Measurement]) -> CheckResults:
+def read_checks(
+    passes: Passes, loss: Tensor | None, batch_values: Iterable[BatchValue]
+) -> CheckResults:
     """Make the step's one read from the device."""
     _check_batches(passes.game, passes.checks)
-    per_example = [m for m in measurements if m.constraint.per_example]
-    for measurement in per_example:
-        if measurement.index is not None:
-            passes.checks.note_index(measurement.index)
+    per_example = [m for m in batch_values if m.constraint.per_example]
+    for batch_value in per_example:
+        if batch_value.index is not None:
+            passes.checks.note_index(batch_value.index)
     examples = len(per_example[0].value) if per_example else 0
     return passes.checks.read(passes.ranks, loss, examples, passes.x[0].device)
 
@@ -52,7 +54,7 @@ def report_skip(passes: Passes, skips: int) -> None:
     )
     if source.startswith("constraint"):
         message += " A mean over no examples is NaN: return (means, counts), or zero for it."
-    if skips >= MOST_SKIPS:
+    if skips >= MAX_SKIPS:
         raise FloatingPointError(f"{message} The last {skips} steps were all skipped.")
     # Under loss scaling, a gradient that overflows now and then is how the scale is found.
     if passes.scaler is None or "gradient" not in source:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -12,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..._tensors import frozen
-from .buffers import Statistics
+from ..._torch_internals import without_buffer_broadcast, without_global_hook_warning
+from .buffers import Buffers
 
 DROPOUTS = (
     nn.Dropout,
@@ -41,18 +41,18 @@ class Modules:
         # A compiled graph that was built for one backward pass cannot take several.
         self.eager_inner_passes = False
         self.mesh: Any = None  # that FSDP has sharded the weights over
-        self._statistics = [Statistics()]  # the step's, then those of `keeping_statistics`
-        self._muting: tuple[contextlib.ExitStack, set[int] | None] | None = None
+        self._buffers = [Buffers()]  # the step's, then those of `preserving_buffers`
+        self._mode: tuple[contextlib.ExitStack, set[int] | None] | None = None
 
     @property
     def in_inner_pass(self) -> bool:
-        """Whether they are muted for an inner pass."""
-        return self._muting is not None and self._muting[1] is not None
+        """Whether they are set up for an inner pass."""
+        return self._mode is not None and self._mode[1] is not None
 
     @contextlib.contextmanager
     def watch(self) -> Iterator[None]:
         """Span one step: note the running statistics, and look for modules if that is still due."""
-        self._statistics = [Statistics(self._norms)]
+        self._buffers = [Buffers(self._norms)]
         if self.complete:
             yield
             return
@@ -60,47 +60,46 @@ class Modules:
         with (
             nn.modules.module.register_module_forward_pre_hook(self._discover),
             torch.compiler.set_stance("force_eager"),
-            warnings.catch_warnings(),
+            without_global_hook_warning(),
         ):
-            warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global")
             yield
 
     def frozen(self, weights: Iterable[Tensor]) -> contextlib.AbstractContextManager[None]:
         """Switch the weights' gradients off, unless FSDP has them: it plans by those flags."""
         return frozen(weights if self.mesh is None else ())
 
-    def restore_statistics(self) -> None:
+    def restore_buffers(self) -> None:
         """Undo this step's changes to running statistics."""
-        self._statistics[0].restore()
+        self._buffers[0].restore()
 
     @contextlib.contextmanager
-    def keeping_statistics(self) -> Iterator[None]:
+    def preserving_buffers(self) -> Iterator[None]:
         """Undo, on leaving, what the forward passes within did to running statistics."""
-        self._statistics.append(Statistics(self._norms))
+        self._buffers.append(Buffers(self._norms))
         try:
             yield
         finally:
-            self._statistics.pop().restore()
+            self._buffers.pop().restore()
 
     @contextlib.contextmanager
-    def muted(self, *, freeze_all_but: Iterable[Tensor] | None = None) -> Iterator[None]:
+    def no_sync(self, *, freeze_all_but: Iterable[Tensor] | None = None) -> Iterator[None]:
         """Run forward passes that communicate nothing.
 
         With `freeze_all_but` they are inner passes: dropout is off, so that the adversary faces
         one deterministic function, and no other parameter takes a gradient.
         """
         spared = None if freeze_all_but is None else {id(tensor) for tensor in freeze_all_but}
-        outer = self._muting
+        outer = self._mode
         with contextlib.ExitStack() as stack:
-            stack.callback(setattr, self, "_muting", outer)
-            self._muting = stack, spared
+            stack.callback(setattr, self, "_mode", outer)
+            self._mode = stack, spared
             if spared is not None and self.eager_inner_passes:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
-            self._mute(self._dropouts, self.replicas, self.parameters)
+            self._apply_mode(self._dropouts, self.replicas, self.parameters)
             yield
 
     @contextlib.contextmanager
-    def unsynchronized(self) -> Iterator[None]:
+    def accumulating(self) -> Iterator[None]:
         """Accumulate gradients on this rank alone."""
         with contextlib.ExitStack() as stack:
             for replica in self.replicas:
@@ -120,19 +119,19 @@ class Modules:
         self._dropouts += dropouts
         self.replicas += replicas
         self.parameters += parameters
-        for statistics in self._statistics:
-            statistics.add(norms)
-        self._mute(dropouts, replicas, parameters)
+        for buffers in self._buffers:
+            buffers.add(norms)
+        self._apply_mode(dropouts, replicas, parameters)
 
-    def _mute(
+    def _apply_mode(
         self,
         dropouts: list[nn.Module],
         replicas: list[DistributedDataParallel],
         parameters: list[Tensor],
     ) -> None:
-        if self._muting is None:
+        if self._mode is None:
             return
-        stack, spared = self._muting
+        stack, spared = self._mode
         for replica in replicas:
             if replica.static_graph and spared is not None:
                 raise ValueError(
@@ -140,8 +139,7 @@ class Modules:
                     "inner passes take no weight gradients. Leave static_graph off."
                 )
             stack.enter_context(replica.no_sync())
-            # Leaves the broadcast of buffers to the weight pass.
-            _override(stack, replica, "require_forward_param_sync", False)
+            stack.enter_context(without_buffer_broadcast(replica))
         if spared is not None:
             for dropout in dropouts:
                 _override(stack, dropout, "training", False)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import _torch_internals
 from ..._adversary.base import Mode
 from ..._problem.closure import Call, Closure, call
 from ..._problem.constraints import Constraint
@@ -24,12 +25,12 @@ class SkipBatch(Exception):
     """The closure returned None without a gradient, as Lightning's does to skip a batch."""
 
 
-class StartAgain(Exception):
+class Restart(Exception):
     """The model turned out to need its passes run in another way, which `Modules` has noted."""
 
 
 @dataclass
-class Reading:
+class ConstraintValue:
     """A constraint's value on one micro-batch."""
 
     constraint: Constraint
@@ -38,8 +39,8 @@ class Reading:
     index: Tensor | None = None
     closure: int = 0  # the micro-batch's number
 
-    def weight(self) -> Tensor:
-        """Return the augmented Lagrangian's weight at this value, without a graph."""
+    def multiplier(self) -> Tensor:
+        """Return the multiplier estimate at this value, without a graph."""
         dual, value = self.constraint.dual, self.value.detach()
         if isinstance(dual, SharedMultipliers):
             return dual.weight(value)
@@ -81,7 +82,7 @@ class Passes:
             raise SkipBatch
         return result
 
-    def read(self, constraint: Constraint, outputs: Any) -> Reading:
+    def read(self, constraint: Constraint, outputs: Any) -> ConstraintValue:
         """Evaluate a constraint, and tie its entries to examples if they belong to them."""
         value, count = constraint(outputs)
         self.checks.expect_finite(f"constraint {constraint.name!r}", value)
@@ -101,7 +102,7 @@ class Passes:
             raise _several_batches_error(constraint)
         constraint.check_shape(value, examples)
         if not constraint.per_example:
-            return Reading(constraint, value, count)
+            return ConstraintValue(constraint, value, count)
         if index is None and batch is None:
             raise ValueError(
                 f"Constraint {constraint.name!r} is per example, but nothing says which examples "
@@ -111,7 +112,7 @@ class Passes:
             if batch and batch.index is not None and other.index is not None:
                 differ = (other.index != batch.index).any()
                 self.checks.expect_not(differ, lambda: _several_batches_error(constraint))
-        return Reading(constraint, value, None, index, self._closure)
+        return ConstraintValue(constraint, value, None, index, self._closure)
 
     def scaled(self, objective: Tensor) -> Tensor:
         """Apply the loss scale, if there is one."""
@@ -127,7 +128,7 @@ class Passes:
         return gradient / self.scaler.scale(gradient.new_ones(()))
 
     @contextlib.contextmanager
-    def own_precision(self) -> Iterator[None]:
+    def without_autocast(self) -> Iterator[None]:
         """Leave the user's autocast region, which is meant for forward passes only."""
         device = self.x[0].device.type
         if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
@@ -146,7 +147,7 @@ class Passes:
         """Return the scaled objective's gradients, None where it does not reach a leaf."""
         if not objective.requires_grad or not leaves:
             return [None] * len(leaves)
-        with self.own_precision():
+        with self.without_autocast():
             try:
                 if self.modules.reentrant:
                     return _by_backward(self.scaled(objective), leaves, keep_graph)
@@ -156,13 +157,19 @@ class Passes:
                     )
                 )
             except RuntimeError as error:
-                if "use_reentrant" in str(error) and not self.modules.reentrant:
+                if (
+                    _torch_internals.is_reentrant_checkpoint_error(error)
+                    and not self.modules.reentrant
+                ):
                     self.modules.reentrant = True
-                    raise StartAgain from error
-                if "donated buffer" in str(error) and not self.modules.eager_inner_passes:
+                    raise Restart from error
+                if (
+                    _torch_internals.is_donated_buffer_error(error)
+                    and not self.modules.eager_inner_passes
+                ):
                     self.modules.eager_inner_passes = True
-                    raise StartAgain from error
-                if "second time" not in str(error):
+                    raise Restart from error
+                if not _torch_internals.is_freed_graph_error(error):
                     raise
                 raise ValueError(
                     "A constraint shares a graph that backward() has already freed. Return "

@@ -1,0 +1,67 @@
+"""All that this package assumes of torch and accelerate beyond their public interfaces.
+
+tests/test_torch_internals.py provokes each behaviour, and so fails when a release changes it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import sys
+import warnings
+from collections.abc import Iterator
+
+from torch.autograd.graph import Node
+from torch.nn.parallel import DistributedDataParallel
+
+# torch and its schedulers put a few wrappers between a caller and `step`.
+CALLER_DEPTH = 12
+
+
+def is_reentrant_checkpoint_error(error: RuntimeError) -> bool:
+    """Say whether `autograd.grad` met a reentrant gradient checkpoint."""
+    return "use_reentrant" in str(error)
+
+
+def is_donated_buffer_error(error: RuntimeError) -> bool:
+    """Say whether a compiled graph that was built for one backward pass was asked for more."""
+    return "donated buffer" in str(error)
+
+
+def is_freed_graph_error(error: RuntimeError) -> bool:
+    """Say whether a backward pass met a graph that an earlier one had freed."""
+    return "second time" in str(error)
+
+
+def is_division(node: Node) -> bool:
+    """Say whether this node of an autograd graph is a division."""
+    return node.name().startswith("Div")
+
+
+@contextlib.contextmanager
+def without_buffer_broadcast(replica: DistributedDataParallel) -> Iterator[None]:
+    """Leave DDP's broadcast of buffers, which `no_sync` does not stop, to a later forward pass."""
+    due, replica.require_forward_param_sync = replica.require_forward_param_sync, False
+    try:
+        yield
+    finally:
+        replica.require_forward_param_sync = due
+
+
+@contextlib.contextmanager
+def without_global_hook_warning() -> Iterator[None]:
+    """Silence a compiled module's warning that global hooks see it twice."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using `torch.compile.module.` when there are global")
+        yield
+
+
+def accelerate_is_accumulating() -> bool:
+    """Say whether accelerate's optimizer wrapper is the caller, and accumulates batches."""
+    state = sys.modules.get("accelerate.state")
+    frame = inspect.currentframe() if state else None
+    for _ in range(CALLER_DEPTH):
+        frame = frame and frame.f_back
+        if state and frame and frame.f_globals.get("__name__") == "accelerate.optimizer":
+            return state.GradientState().num_steps > 1
+    return False
