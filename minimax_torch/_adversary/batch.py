@@ -8,15 +8,23 @@ from torch import Tensor
 from .._tensors import upcast
 from .norms.linf import Region
 
-# Resizing and colour transforms overshoot their range by rounding; that is no mistake.
+# Resizing and colour transforms overshoot their range by rounding; that is no error.
 BOUNDS_SLACK = 1e-5
 
 
 class Batch:
     """`delta` is the perturbation; `leaf` is the tensor whose gradient is the gradient for it."""
 
-    def __init__(self, region: Region, index: Tensor | None, mask: Tensor | None) -> None:
+    def __init__(
+        self,
+        region: Region,
+        index: Tensor | None,
+        mask: Tensor | None,
+        normalized_in: torch.dtype | None = None,
+    ) -> None:
+        """`normalized_in` is the dtype of inputs that arrive normalized, and else None."""
         self.region, self.index, self.mask = region, index, mask
+        self.normalized_in = normalized_in
         self.inputs, self.bounds = region.inputs, region.bounds
         self.position = 0  # among the inputs of the same examples
         self.delta = self.inputs.new_zeros(())
@@ -32,7 +40,11 @@ class Batch:
         clean = upcast(inputs.detach())
         result = clean + self.delta
         if self.bounds is not None:
-            result = result.clamp_(*self.bounds)
+            low, high = self.bounds
+            if self.normalized_in is not None:
+                # The loader rounds otherwise than we do, which must not count as a perturbation.
+                low, high = clean.clamp(max=low), clean.clamp(min=high)
+            result = result.clamp_(low, high)
         if result.dtype != inputs.dtype:
             result = _round_towards(result, inputs.detach())
         if self.mask is not None:  # not even into the bounds, which padding may lie outside
@@ -53,7 +65,12 @@ class Batch:
         if self.mask is not None:
             inputs = torch.where(self.mask, inputs, inputs.clamp(low, high))
         least, most = (inputs,) * 2 if isinstance(low, Tensor) else inputs.aminmax()
-        low, high = low - BOUNDS_SLACK * (1 + abs(low)), high + BOUNDS_SLACK * (1 + abs(high))
+        slack = BOUNDS_SLACK
+        if (
+            self.normalized_in is not None
+        ):  # a subtraction and a division, perhaps in half precision
+            slack = max(slack, 2 * torch.finfo(self.normalized_in).eps)
+        low, high = low - slack * (1 + abs(low)), high + slack * (1 + abs(high))
         over = torch.maximum(low - least, most - high)
         return (over.amax() if over.ndim else over).clamp_(min=0)
 
@@ -61,10 +78,16 @@ class Batch:
         """Describe inputs that lie outside the bounds."""
         assert self.bounds is not None
         low, high = (torch.as_tensor(bound, device="cpu") for bound in self.bounds)
+        advice = (
+            ". If they are normalized, give Perturbation their mean= and std=. Otherwise divide "
+            "8-bit images by 255, or correct `bounds`."
+            if self.normalized_in is None
+            else " after normalization, in at least one channel. Check that mean= and std= are the "
+            "loader's, and that `bounds` is in the raw units."
+        )
         return ValueError(
             f"The inputs range from {self.inputs.min():.4g} to {self.inputs.max():.4g}, outside "
-            f"the bounds ({low.min():g}, {high.max():g}). Pass raw inputs (divide 8-bit images by "
-            "255) and normalize inside the model, or correct `bounds`."
+            f"the bounds ({low.min():g}, {high.max():g}){advice}"
         )
 
 

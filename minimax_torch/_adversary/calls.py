@@ -6,8 +6,10 @@ batch. From one call of the closure to the next, order decides.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .batch import Batch
@@ -72,3 +74,24 @@ def _equal(first: Tensor | None, second: Tensor | None) -> bool:
     if first is None or second is None or _shared(first, second):
         return _shared(first, second)
     return first.shape == second.shape and bool((first == second.to(first.device)).all())
+
+
+def checked_index(inputs: Tensor, index: Tensor | Sequence[int] | None) -> Tensor | None:
+    """Return the index as a tensor, after checking it and the inputs."""
+    if not isinstance(inputs, Tensor) or not inputs.is_floating_point():
+        kind = inputs.dtype if isinstance(inputs, Tensor) else type(inputs).__name__
+        raise TypeError(
+            f"The attack needs a floating-point tensor, got {kind}. Divide 8-bit images by 255; "
+            "for tokens, perturb their embeddings."
+        )
+    if inputs.ndim == 0 or inputs.numel() == 0:
+        raise ValueError(f"The attack needs a batch of examples, got shape {tuple(inputs.shape)}.")
+    if index is None:
+        return None
+    index = index if isinstance(index, Tensor) else torch.as_tensor(index, device="cpu")
+    if index.is_floating_point() or index.dtype == torch.bool or index.shape != inputs.shape[:1]:
+        raise ValueError(
+            f"index must hold one integer for each of the {len(inputs)} examples, got "
+            f"{index.dtype} of shape {tuple(index.shape)}. Indexed(dataset) provides it."
+        )
+    return index

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import contextvars
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -16,6 +18,9 @@ from .batch import Batch
 from .calls import Calls, Request, switched_error
 from .store import Store
 from .threat_model import ThreatModel
+
+# Whether some perturbation already takes a gradient in this call of the closure.
+_UPSTREAM_LEAF = contextvars.ContextVar("upstream_leaf", default=False)
 
 
 class ExampleAdversary(Adversary):
@@ -34,6 +39,7 @@ class ExampleAdversary(Adversary):
         self._cache: dict[tuple[int, int], Tensor] = {}
         self._usage_checks: list[UsageCheck] = []
         self._warned = False
+        self.until_next_call: list[Callable[[], None]] = []  # what to undo then, such as hooks
 
     @property
     def idle(self) -> bool:
@@ -48,17 +54,48 @@ class ExampleAdversary(Adversary):
             self.mode, self.batches, self.used, self._usage_checks = None, [], [], []
             self._calls.clear()
             self._cache.clear()
+            self._end_call()
 
     def begin_call(self, closure: int, mode: Mode) -> None:
         self.mode, self.used, self._closure, self._asked = mode, [], closure, 0
+        self._end_call()
         self._calls[closure].present = []
         for request in self._calls[closure].first:
             request.batch.leaf = None
 
     def perturb(self, inputs: Tensor, index: Tensor | None, mask: Tensor | None) -> Tensor:
         """Serve one call of the attack."""
+        return self.perturber(inputs, index, mask)(inputs)
+
+    def perturber(
+        self, inputs: Tensor, index: Tensor | None, mask: Tensor | None
+    ) -> Callable[[Tensor], Tensor]:
+        """Return the function that perturbs these inputs, and a checkpoint's recomputed copy."""
         if self.mode is None:
-            return self._outside_a_step(inputs, index, mask)
+            return functools.partial(
+                self._outside_a_step(inputs, index, mask).perturbed, differentiable=False
+            )
+        batch, mode = self._batch_for(inputs, index, mask), self.mode
+        if mode is Mode.SOLVE:
+            if self.threat.relative and inputs.requires_grad:
+                raise ValueError(
+                    "solve() needs a ball that stays fixed, but with relative=True this one grows "
+                    "with values that the parameters change. Give an absolute eps, or use step()."
+                )
+            return lambda clean: clean + batch.delta
+        # An inner pass needs no gradient below its first perturbation.
+        first = mode is Mode.ASCEND and not _UPSTREAM_LEAF.get()
+        _UPSTREAM_LEAF.set(True)
+        return lambda clean: batch.perturbed(
+            clean.detach() if first else clean, differentiable=mode is not Mode.FIXED
+        )
+
+    def _end_call(self) -> None:
+        _UPSTREAM_LEAF.set(False)
+        while self.until_next_call:
+            self.until_next_call.pop()()
+
+    def _batch_for(self, inputs: Tensor, index: Tensor | None, mask: Tensor | None) -> Batch:
         calls = self._calls[self._closure]
         earlier = calls.earlier(inputs, index, self.mode is Mode.ASCEND)
         if earlier is None:
@@ -75,9 +112,7 @@ class ExampleAdversary(Adversary):
         if batch not in self.used:
             self.used = [*self.used, batch]
             calls.present.append(Request(inputs.detach(), index, batch))
-        if self.mode is Mode.SOLVE:
-            return inputs + batch.delta
-        return batch.perturbed(inputs, differentiable=self.mode is not Mode.FIXED)
+        return batch
 
     def cached(self, compute: Callable[[], Tensor]) -> Tensor:
         """Return what does not depend on the perturbations, computed once for all their passes."""
@@ -108,12 +143,18 @@ class ExampleAdversary(Adversary):
 
     def state(self) -> dict[str, Any]:
         first, *others = (store.state() for store in self.stores)
-        return {**first, "other_inputs": others}
+        state = {**first, "other_inputs": others}
+        if any(store.overflowed for store in self.stores):
+            state["max_bytes"] = self.max_bytes
+        return state
 
     def load(self, state: dict[str, Any]) -> None:
         first = dict(state)
-        others = first.pop("other_inputs")
+        others, old_cap = first.pop("other_inputs"), first.pop("max_bytes", 0)
         self.stores = [Store(**fields) for fields in (first, *others)]
+        if self.max_bytes > old_cap:  # what did not fit then may fit now
+            for store in self.stores:
+                store.overflowed = False
 
     def _store(self, position: int) -> Store:
         """Return an input's store: a new one, not yet kept, the first time that it is met."""
@@ -129,16 +170,16 @@ class ExampleAdversary(Adversary):
         self._store(position).read(batch, sum(map(len, self.batches)))
         return batch
 
-    def _outside_a_step(self, inputs: Tensor, index: Tensor | None, mask: Tensor | None) -> Tensor:
+    def _outside_a_step(self, inputs: Tensor, index: Tensor | None, mask: Tensor | None) -> Batch:
         if GAME_IS_OPEN.get() and not (self._warned or self.idle):
             warnings.warn(
                 f"The closure calls a {self.layout()} that the optimizer was not given, so it only "
                 "adds noise. List it, as in FALOptimizer(params, [first, second]).",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
             self._warned = True
         batch = self._start(inputs, index, mask, 0)
         if batch.overshoot() > 0:
             raise batch.bounds_error()
-        return batch.perturbed(inputs, differentiable=False)
+        return batch

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import _checks
 from .base import Mode, PublicAdversary
+from .calls import checked_index
 from .examples import ExampleAdversary
+from .hidden_layers import LayerAttack
 from .threat_model import Bound, ThreatModel
 
 
@@ -31,6 +34,13 @@ class Perturbation(PublicAdversary):
         max_bytes: The cap on stored perturbations, which take a byte per feature and four per
             example. Past it, training goes on from random starts.
         seed: Seeds the random starts. The default is ``torch.initial_seed()``.
+        mean: With `std`, says that inputs arrive as ``(raw - mean) / std``, while `eps` and
+            `bounds` are in the raw units. A sequence has a value for each entry of dimension 1, as
+            in torchvision's ``Normalize``.
+        std: See `mean`.
+        per_token: Gives each vector along the last dimension a ball of its own.
+        relative: Makes `eps` a share of the norm of the clean values in the ball. Masked entries
+            do not count.
 
     Examples:
         >>> attack = Perturbation("linf", eps=0.1, bounds=(0, 1))
@@ -50,9 +60,13 @@ class Perturbation(PublicAdversary):
         concavity: float = 0.0,
         max_bytes: int = 2**30,
         seed: int | None = None,
+        mean: Bound | None = None,
+        std: Bound | None = None,
+        per_token: bool = False,
+        relative: bool = False,
     ) -> None:
         self._adversary = ExampleAdversary(
-            ThreatModel(norm, eps, bounds),
+            ThreatModel(norm, eps, bounds, mean, std, per_token, relative),
             _checks.count("max_bytes", max_bytes, least=0),
             torch.initial_seed() if seed is None else _checks.count("seed", seed, least=0),
         )
@@ -118,7 +132,31 @@ class Perturbation(PublicAdversary):
                 with the same index gets a perturbation of its own.
             mask: Broadcasts against the batch. Entries where it is false do not move.
         """
-        return self._adversary.perturb(inputs, _checked_index(inputs, index), mask)
+        return self._adversary.perturb(inputs, checked_index(inputs, index), mask)
+
+    def at(
+        self,
+        module: nn.Module,
+        index: Tensor | Sequence[int] | None = None,
+        mask: Tensor | Callable[[Tensor], Tensor | None] | None = None,
+    ) -> AbstractContextManager[None]:
+        """Perturb a module's output inside a ``with`` block: latent adversarial training.
+
+        Inner passes run no backward pass below the module. Each call of the module in the block
+        counts as one call of the attack.
+
+        Args:
+            module: Its output, or the first entry of its tuple or dict, has the examples along
+                the first dimension.
+            index: As for a call of the attack.
+            mask: As for a call of the attack, or a function of the output that returns it.
+
+        Examples:
+            >>> model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 2))
+            >>> with Perturbation("l2", 0.1, relative=True).at(model[1]):
+            ...     logits = model(torch.rand(3, 4))
+        """
+        return LayerAttack(self._adversary, module, index, mask).active()
 
     def cached(self, compute: Callable[[], Tensor]) -> Tensor:
         """Return ``compute()``, which all inner passes of a step share, without a graph.
@@ -130,24 +168,6 @@ class Perturbation(PublicAdversary):
         return self._adversary.cached(compute)
 
     def __repr__(self) -> str:
-        return f"Perturbation({self.norm!r}, eps={self.eps})"
-
-
-def _checked_index(inputs: Tensor, index: Tensor | Sequence[int] | None) -> Tensor | None:
-    if not isinstance(inputs, Tensor) or not inputs.is_floating_point():
-        kind = inputs.dtype if isinstance(inputs, Tensor) else type(inputs).__name__
-        raise TypeError(
-            f"The attack needs a floating-point tensor, got {kind}. Divide 8-bit images by 255; "
-            "for tokens, perturb their embeddings."
-        )
-    if inputs.ndim == 0 or inputs.numel() == 0:
-        raise ValueError(f"The attack needs a batch of examples, got shape {tuple(inputs.shape)}.")
-    if index is None:
-        return None
-    index = index if isinstance(index, Tensor) else torch.as_tensor(index, device="cpu")
-    if index.is_floating_point() or index.dtype == torch.bool or index.shape != inputs.shape[:1]:
-        raise ValueError(
-            f"index must hold one integer for each of the {len(inputs)} examples, got "
-            f"{index.dtype} of shape {tuple(index.shape)}. Indexed(dataset) provides it."
-        )
-    return index
+        threat = self._adversary.threat
+        flags = [f", {name}=True" for name in ("per_token", "relative") if getattr(threat, name)]
+        return f"Perturbation({self.norm!r}, eps={self.eps}{''.join(flags)})"

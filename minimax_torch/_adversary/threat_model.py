@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,17 +17,40 @@ from .norms.linf import Limit, Region
 
 Bound = float | Sequence[Any] | Tensor
 REGIONS = {"linf": Region, "l2": L2Region, "l1": L1Region}
+CACHED_SHAPES = 8  # a few inputs' shapes, not every length of a sequence
+
+
+class _Cast(NamedTuple):
+    """The settings on a batch's device and in its units, shaped to broadcast against it."""
+
+    eps: Limit
+    bounds: tuple[Limit, Limit] | None
+    mean: Limit
+    std: Limit
 
 
 class ThreatModel:
-    """The norm, the radius and the valid range of inputs."""
+    """The norm, the radius and the valid range of inputs, as `Perturbation` describes them."""
 
-    def __init__(self, norm: str, eps: Bound, bounds: tuple[Bound, Bound] | None) -> None:
+    def __init__(
+        self,
+        norm: str,
+        eps: Bound,
+        bounds: tuple[Bound, Bound] | None,
+        mean: Bound | None = None,
+        std: Bound | None = None,
+        per_token: bool = False,
+        relative: bool = False,
+    ) -> None:
         if not isinstance(norm, str) or norm.lower() not in REGIONS:
             raise ValueError(f"norm must be one of {', '.join(map(repr, REGIONS))}, got {norm!r}")
-        self.norm = norm.lower()
+        for name, flag in (("per_token", per_token), ("relative", relative)):
+            if flag not in (True, False):
+                raise ValueError(f"{name} must be True or False, got {flag!r}")
+        self.norm, self.per_token, self.relative = norm.lower(), per_token, relative
         self.bounds = None if bounds is None else _checked_bounds(bounds)
         self.resize(eps)
+        self.set_normalization(mean, std)
 
     def resize(self, value: Bound) -> None:
         """Set the radius."""
@@ -35,7 +58,18 @@ class ThreatModel:
         if not _everywhere((eps >= 0) & (eps < math.inf)):
             raise ValueError(f"eps must be finite and >= 0, got {value!r}")
         self.eps, self.idle = eps, _everywhere(eps == 0)
-        self._cast: dict[Any, tuple[Limit, tuple[Limit, Limit] | None]] = {}
+        self._cast: dict[Any, _Cast] = {}
+
+    def set_normalization(self, mean: Bound | None, std: Bound | None) -> None:
+        """Say that inputs arrive as (raw - mean) / std; or, with None for both, raw."""
+        shift = _as_limit("mean", 0.0 if mean is None else mean)
+        scale = _as_limit("std", 1.0 if std is None else std)
+        if not _everywhere(abs(shift) < math.inf):
+            raise ValueError(f"mean must be finite, got {mean!r}")
+        if not _everywhere((scale > 0) & (scale < math.inf)):
+            raise ValueError(f"std must be finite and > 0, got {std!r}")
+        self.mean, self.std, self.normalized = shift, scale, not (mean is None and std is None)
+        self._cast = {}
 
     def batch(
         self,
@@ -47,29 +81,46 @@ class ThreatModel:
         """Return the inputs with their region, not yet perturbed. `scale` multiplies the radius."""
         key = (inputs.device, inputs.dtype, inputs.shape[1:])
         if key not in self._cast:
-            if len(self._cast) >= 8:  # a few inputs' shapes, not every length of a sequence
+            if len(self._cast) >= CACHED_SHAPES:
                 self._cast.clear()
             self._cast[key] = self._cast_settings(inputs)
-        (eps, bounds), clean = self._cast[key], upcast(inputs.detach())
+        (eps, bounds, mean, std), clean = self._cast[key], upcast(inputs.detach())
+        kind = REGIONS[self.norm]
         if isinstance(scale, Tensor) or scale != 1:
             eps = eps * scale
         if mask is not None:
             mask = checked_mask(mask, inputs)
             eps = eps * mask.to(clean.dtype)
-        return Batch(REGIONS[self.norm](eps, clean, bounds), index, mask)
+        if self.relative:
+            raw = clean * std + mean if self.normalized else clean
+            if mask is not None:  # so that padding does not widen the ball
+                raw = torch.where(mask, raw, 0.0)
+            eps = eps * kind(0.0, raw, None, self.per_token).norm(raw, kind.order)
+        region = kind(eps, clean, bounds, self.per_token)
+        return Batch(region, index, mask, inputs.dtype if self.normalized else None)
 
-    def _cast_settings(self, inputs: Tensor) -> tuple[Limit, tuple[Limit, Limit] | None]:
+    def _cast_settings(self, inputs: Tensor) -> _Cast:
         dtype = upcast(inputs[:0]).dtype
+        eps, bounds = self.eps, self.bounds
+        for name, value in (("eps", eps), *(("bounds", bound) for bound in bounds or ())):
+            _check_broadcast(name, value, inputs.shape)
+        mean = _by_channel("mean", self.mean, inputs.shape)
+        std = _by_channel("std", self.std, inputs.shape)
+        if self.normalized:
+            # A ball is |delta / eps| <= 1, so dividing eps by std is exact for every norm.
+            eps = eps / std
+            bounds = bounds and ((bounds[0] - mean) / std, (bounds[1] - mean) / std)
 
-        def cast(name: str, value: Limit) -> Limit:
-            if isinstance(value, Tensor):
-                _check_broadcast(name, value.shape, inputs.shape)
-            if name == "bounds" and dtype != inputs.dtype:  # half-precision inputs cannot hit it
-                value = torch.as_tensor(value, dtype=inputs.dtype, device="cpu")
+        def cast(value: Limit) -> Limit:
             return value.to(inputs.device, dtype) if isinstance(value, Tensor) else value
 
-        bounds = self.bounds and (cast("bounds", self.bounds[0]), cast("bounds", self.bounds[1]))
-        return cast("eps", self.eps), bounds
+        def cast_bound(value: Limit) -> Limit:
+            if dtype != inputs.dtype:  # to a value that half-precision inputs can take
+                value = torch.as_tensor(value, dtype=inputs.dtype, device="cpu")
+            return cast(value)
+
+        bounds = bounds and (cast_bound(bounds[0]), cast_bound(bounds[1]))
+        return _Cast(cast(eps), bounds, cast(mean), cast(std))
 
 
 def checked_mask(mask: Any, inputs: Tensor) -> Tensor:
@@ -114,10 +165,24 @@ def _broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     return len(shape) <= len(target) and all(own in (1, wanted) for own, wanted in sizes)
 
 
-def _check_broadcast(name: str, shape: torch.Size, batch: torch.Size) -> None:
-    if not _broadcasts(shape, (1, *batch[1:])):
+def _check_broadcast(name: str, value: Limit, batch: torch.Size) -> None:
+    if isinstance(value, Tensor) and not _broadcasts(value.shape, (1, *batch[1:])):
         raise ValueError(
-            f"{name} has shape {tuple(shape)}, which does not broadcast against one example of "
-            f"shape {tuple(batch[1:])}. For a value per channel of an image, use shape "
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast against one example "
+            f"of shape {tuple(batch[1:])}. For a value per channel of an image, use shape "
             "(channels, 1, 1)."
         )
+
+
+def _by_channel(name: str, value: Limit, batch: torch.Size) -> Limit:
+    """Lay a sequence along dimension 1, as torchvision's `Normalize` does."""
+    if isinstance(value, Tensor) and value.ndim == 1:
+        if len(value) != 1 and batch[1:2] != value.shape:
+            raise ValueError(
+                f"{name} has {len(value)} values, one for each entry of dimension 1, but the batch "
+                f"has shape {tuple(batch)}. For channels in another place, give {name} a shape "
+                "that broadcasts against one example, such as (1, 1, channels)."
+            )
+        return value.view([-1, *[1] * (len(batch) - 2)])
+    _check_broadcast(name, value, batch)
+    return value

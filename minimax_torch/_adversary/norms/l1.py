@@ -20,7 +20,7 @@ class L1Region(Region):
     order = 1
 
     def noise_scale(self) -> float:
-        return 1 / self.inputs[0].numel()  # uniform noise has a mean size of 1/2: halfway out
+        return 1 / self.features  # uniform noise has a mean size of 1/2: halfway out
 
     def retract(self, delta: Tensor) -> Tensor:
         """Project: every entry shrinks by t / eps and is clipped, for the least t >= 0 that fits.
@@ -29,8 +29,8 @@ class L1Region(Region):
         the entry meets its bound.
         """
         size, room = delta.abs(), self._room(delta)
-        rate = _rows(torch.zeros_like(size) + self.inverse**2)
-        kinks = torch.cat((_rows(size * self.eps), _rows((size - room) * self.eps)), 1)
+        rate = self.rows(torch.zeros_like(size) + self.inverse**2)
+        kinks = torch.cat((self.rows(size * self.eps), self.rows((size - room) * self.eps)), 1)
         kinks, order = kinks.clamp(min=0).sort(1, descending=True)
         slopes = torch.cat((rate, -rate), 1).gather(1, order).cumsum(1).clamp(min=0)
         lower_ends = F.pad(kinks[:, 1:], (0, 1))
@@ -38,7 +38,7 @@ class L1Region(Region):
         left = 1 - (rises.cumsum(1) - rises)  # of the radius, at each piece's upper end
         crossings = torch.maximum(kinks - left / slopes, lower_ends)
         threshold = torch.where(left > 0, crossings, torch.inf).amin(1)
-        shrunk = size - threshold.view(-1, *[1] * (delta.ndim - 1)) * self.inverse
+        shrunk = size - self.per_ball(threshold) * self.inverse
         return self.shrink(shrunk.clamp(min=0) * delta.sign())  # which takes up rounding
 
     def stepped(
@@ -48,8 +48,8 @@ class L1Region(Region):
 
         This is a Frank-Wolfe step, so it needs no projection.
         """
-        order = _rows(gradient.abs() * self.eps).argsort(dim=1, descending=True)
-        costs = _rows(self._room(gradient) * self.inverse).gather(1, order)
+        order = self.rows(gradient.abs() * self.eps).argsort(dim=1, descending=True)
+        costs = self.rows(self._room(gradient) * self.inverse).gather(1, order)
         spent = torch.minimum(costs, 1 - (costs.cumsum(1) - costs)).clamp(min=0)
         corner = torch.zeros_like(spent).scatter(1, order, spent).view(delta.shape)
         share = length.clamp(max=1) if isinstance(length, Tensor) else min(length, 1.0)
@@ -61,7 +61,3 @@ class L1Region(Region):
     def _room(self, direction: Tensor) -> Tensor:
         """Return how far each entry can move from its input in the direction."""
         return torch.where(direction > 0, self.upper, -self.lower)
-
-
-def _rows(batch: Tensor) -> Tensor:
-    return batch.reshape(len(batch), -1)

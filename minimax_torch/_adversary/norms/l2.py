@@ -7,9 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..._tensors import divide, example_dot, example_norm
+from ..._tensors import divide
 from ...prox import Operator
 from .linf import Region
+
+BISECTIONS = 60  # enough to exhaust float64
+REFITS = 5  # of the ball's multiplier, as the set of entries at a bound settles
 
 
 class L2Region(Region):
@@ -19,21 +22,21 @@ class L2Region(Region):
 
     def noise_scale(self) -> float:
         # Uniform noise has a mean square of 1/3, so this start lands halfway out.
-        return 0.5 * math.sqrt(3 / self.inputs[0].numel())
+        return 0.5 * math.sqrt(3 / self.features)
 
     def retract(self, delta: Tensor) -> Tensor:
         # Clip first, so that none of the radius is spent on moves that the bounds forbid.
-        stretch = example_norm(delta * self.inverse).clamp_(min=1)
+        stretch = self.norm(delta * self.inverse).clamp_(min=1)
         delta = delta.clamp(self.lower * stretch, self.upper * stretch)
-        delta = delta / example_norm(delta * self.inverse).clamp_(min=1)
+        delta = delta / self.norm(delta * self.inverse).clamp_(min=1)
         return delta.clamp(self.lower, self.upper)
 
     def stepped(
         self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None
     ) -> Tensor:
         scaled = gradient * self.eps
-        scaled = scaled * divide(1.0, example_norm(scaled, torch.inf))  # squares could underflow
-        return self.retract(delta + scaled * (divide(length, example_norm(scaled)) * self.eps))
+        scaled = scaled * divide(1.0, self.norm(scaled, torch.inf))  # squares could underflow
+        return self.retract(delta + scaled * (divide(length, self.norm(scaled)) * self.eps))
 
     def operator(self) -> Operator:
         return _BallInBox(self)
@@ -50,12 +53,12 @@ class _BallInBox(Operator):
         def shrunk(multiplier: Tensor) -> Tensor:
             return (point / (1 + multiplier * stiffness)).clamp(region.lower, region.upper)
 
-        high = example_norm(point * region.eps)
+        high = region.norm(point * region.eps)
         low = torch.zeros_like(high)
-        high = high * (example_norm(shrunk(low) * region.inverse) > 1)
-        for _ in range(60 if high.any() else 0):  # bisect on the ball's multiplier
+        high = high * (region.norm(shrunk(low) * region.inverse) > 1)
+        for _ in range(BISECTIONS if high.any() else 0):  # bisect on the ball's multiplier
             middle = (low + high) / 2
-            outside = example_norm(shrunk(middle) * region.inverse) > 1
+            outside = region.norm(shrunk(middle) * region.inverse) > 1
             low, high = torch.where(outside, middle, low), torch.where(outside, high, middle)
         return shrunk(high)
 
@@ -63,12 +66,16 @@ class _BallInBox(Operator):
         # Any non-negative multiplier of the ball gives an upper bound; refitting it tightens that.
         region = self._region
         rounding = 64 * torch.finfo(point.dtype).eps
-        on_sphere = example_norm(point * region.inverse) >= 1 - rounding
+        on_sphere = region.norm(point * region.inverse) >= 1 - rounding
         normal = point * region.inverse**2 * on_sphere
         free = (point > region.lower) & (point < region.upper)
-        for _ in range(5):
+
+        def dot(left: Tensor, right: Tensor) -> Tensor:
+            return region.per_ball(region.rows(left * right).sum(1))
+
+        for _ in range(REFITS):
             part = normal * free
-            multiplier = divide(-example_dot(gradient, part), example_dot(part, part)).clamp(min=0)
+            multiplier = divide(-dot(gradient, part), dot(part, part)).clamp(min=0)
             total = gradient + multiplier * normal
             free = region.free(point, -total)
         return (total * free).norm()

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import example_norm
+from ..._tensors import example_norm, per_example
 from ...prox import Box, Operator
 
 # Plain numbers where they will do: on a CPU, clamping to a broadcast tensor is four times slower.
@@ -21,12 +21,22 @@ class Region:
     """The L-infinity ball, and the base of the others.
 
     A ball is |delta / eps| <= 1, so eps may differ between entries. Where it is zero, none moves.
+    There is one ball for each example or, with `per_token`, for each vector along the last
+    dimension.
     """
 
     order = torch.inf
 
-    def __init__(self, eps: Limit, inputs: Tensor, bounds: tuple[Limit, Limit] | None) -> None:
+    def __init__(
+        self,
+        eps: Limit,
+        inputs: Tensor,
+        bounds: tuple[Limit, Limit] | None,
+        per_token: bool = False,
+    ) -> None:
         self.eps, self.inputs, self.bounds = eps, inputs, bounds
+        self.per_token = per_token and inputs.ndim > 2
+        self.features = inputs.shape[-1] if self.per_token else inputs[0].numel()  # in one ball
         self.inverse: Limit = (eps > SMALLEST) / (eps + SMALLEST**2)
 
     @cached_property
@@ -43,6 +53,24 @@ class Region:
             return torch.zeros_like(self.inputs) + self.eps
         return (self.bounds[1] - self.inputs).clamp_(0 * self.eps, self.eps)
 
+    def rows(self, batch: Tensor) -> Tensor:
+        """Reshape a batch to one row for each ball."""
+        return batch.reshape(-1, self.features)
+
+    def per_ball(self, values: Tensor) -> Tensor:
+        """Shape one value for each ball so that it broadcasts against the batch."""
+        if self.per_token:
+            return values.view(*self.inputs.shape[:-1], 1)
+        return per_example(values, self.inputs)
+
+    def norm(self, batch: Tensor, order: float = 2) -> Tensor:
+        """Return the norm of the entries in each ball, shaped to broadcast against the batch."""
+        return self.per_ball(torch.linalg.vector_norm(self.rows(batch), order, 1))
+
+    def size(self, delta: Tensor) -> Tensor:
+        """Return each example's perturbation in radii: 1 on the edge of its fullest ball."""
+        return example_norm(self.norm(delta * self.inverse, self.order), torch.inf)
+
     def noise_scale(self) -> float:
         """Return the size, in units of eps, of the uniform noise that makes a random start."""
         return 1.0
@@ -52,7 +80,7 @@ class Region:
         delta = delta.clamp(self.lower, self.upper)
         if self.order == torch.inf:
             return delta
-        return delta.div_(example_norm(delta * self.inverse, self.order).clamp_(min=1))
+        return delta.div_(self.norm(delta * self.inverse, self.order).clamp_(min=1))
 
     def retract(self, delta: Tensor) -> Tensor:
         """Map to the nearest point of the region, or to one close to that."""
@@ -81,6 +109,8 @@ class Region:
 
     def radius(self) -> Tensor:
         """Return each example's greatest Euclidean distance from its input, bounds aside."""
+        if self.per_token and self.order != torch.inf:
+            return example_norm(self.norm(torch.zeros_like(self.inputs) + self.eps, torch.inf))
         eps = torch.zeros_like(self.inputs[:1]) + self.eps
         return example_norm(eps, 2 if self.order == torch.inf else torch.inf)
 

@@ -1,0 +1,142 @@
+"""Perturbs a module's output through a forward hook (latent adversarial training)."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .base import Mode
+from .calls import checked_index
+from .examples import ExampleAdversary
+
+
+class LayerAttack:
+    """One ``with attack.at(...)`` block.
+
+    Gradient checkpointing calls the module again in the backward pass, after the block has ended.
+    So within a step the hook outlives the block, and then acts only where autograd is recomputing
+    a part of the graph that the block built. A clean pass beside the block stays clean.
+    """
+
+    def __init__(
+        self, adversary: ExampleAdversary, module: nn.Module, index: Any, mask: Any
+    ) -> None:
+        if not isinstance(module, nn.Module):
+            raise TypeError(
+                f"at() takes a module of the model, got {type(module).__name__}. For a name, pass "
+                "model.get_submodule(name)."
+            )
+        self.adversary, self.module, self.index, self.mask = adversary, module, index, mask
+        self._calls: list[tuple[Tensor, Callable[[Tensor], Tensor]]] = []  # with the clean output
+        self._open = False
+        self._nodes = range(0)  # the numbers of the autograd nodes that the block made
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Span the block."""
+        start, self._open = next_node_number(), True
+        self._nodes = range(start, sys.maxsize)
+        handle = self.module.register_forward_hook(self._hook)
+        try:
+            with _uncompiled(), _not_checkpointed(self.module):
+                yield
+        finally:
+            self._nodes, self._open = range(start, next_node_number()), False
+            if self.adversary.mode is None:
+                handle.remove()
+            else:
+                self.adversary.until_next_call.append(handle.remove)
+        # LayerDrop may skip the module in the weight pass, after an inner pass has reached it.
+        if not (self._calls or self.adversary.batches or self.adversary.idle):
+            raise ValueError(
+                f"The {type(self.module).__name__} given to at() was not called inside the block, "
+                "so nothing was attacked. Run the model in the block, and choose a module that it "
+                "calls: one layer of a ModuleList, not the list."
+            )
+
+    def _hook(self, module: nn.Module, arguments: Any, output: Any) -> Any:
+        node = running_node_number()
+        if node is not None:
+            recomputing = node in self._nodes and self._calls
+            return with_first(output, self._again(first_of(output))) if recomputing else None
+        if not self._open:
+            return None
+        clean, ascending = first_of(output), self.adversary.mode is Mode.ASCEND
+        if ascending and in_function_forward():
+            raise ValueError(
+                "The module given to at() runs inside a reentrant checkpoint, which hides it from "
+                "autograd. Pass use_reentrant=False, or attack a module outside the checkpoint."
+            )
+        mask = self.mask(clean) if callable(self.mask) else self.mask
+        perturb = self.adversary.perturber(clean, checked_index(clean, self.index), mask)
+        self._calls.append((clean.detach(), perturb))
+        # A frozen backbone may run under no_grad, while the head needs the gradient.
+        with torch.set_grad_enabled(torch.is_grad_enabled() or ascending):
+            return with_first(output, perturb(clean))
+
+    def _again(self, clean: Tensor) -> Tensor:
+        """Repeat the perturbation of the call that gave this output."""
+        calls = [call for call in self._calls if call[0].shape == clean.shape]
+        if len(calls) > 1:
+            calls.sort(key=lambda call: float(torch.dist(call[0], clean.detach())))
+        return calls[0][1](clean)
+
+
+def first_of(output: Any) -> Tensor:
+    """Return the tensor to attack in a module's output."""
+    if isinstance(output, Mapping):
+        return next(iter(output.values()))
+    return output[0] if isinstance(output, (tuple, list)) else output
+
+
+def with_first(output: Any, value: Tensor) -> Any:
+    """Return a module's output with `value` in place of the tensor that `first_of` finds."""
+    if isinstance(output, Mapping):
+        changed: Any = copy.copy(output)
+        changed[next(iter(output))] = value
+        return changed
+    if hasattr(output, "_fields"):  # a named tuple
+        return type(output)(value, *output[1:])
+    return type(output)([value, *output[1:]]) if isinstance(output, (tuple, list)) else value
+
+
+def _uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """Run compiled modules eagerly: a graph that was compiled earlier ignores a new hook."""
+    if "torch._dynamo" not in sys.modules:
+        return contextlib.nullcontext()
+    return torch.compiler.set_stance("force_eager")
+
+
+@contextlib.contextmanager
+def _not_checkpointed(module: Any) -> Iterator[None]:
+    """Keep a transformers layer's hooks out of its checkpoint, which if reentrant has no graph."""
+    checkpointed = getattr(module, "gradient_checkpointing", None) is True
+    if checkpointed:
+        module.gradient_checkpointing = False
+    try:
+        yield
+    finally:
+        if checkpointed:
+            module.gradient_checkpointing = True
+
+
+def next_node_number() -> int:
+    """Return the sequence number that autograd will give its next node."""
+    return torch.autograd._get_sequence_nr()  # noqa: SLF001
+
+
+def running_node_number() -> int | None:
+    """Return the sequence number of the node that a backward pass is running, if one is."""
+    node = torch._C._current_autograd_node()  # noqa: SLF001
+    return None if node is None else node._sequence_nr()  # noqa: SLF001
+
+
+def in_function_forward() -> bool:
+    """Say whether an `autograd.Function`'s forward is running, as a reentrant checkpoint's does."""
+    return not torch._C._is_fwd_grad_enabled()  # noqa: SLF001
