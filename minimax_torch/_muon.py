@@ -12,7 +12,7 @@ from torch.optim.adam import adam
 from torch.optim.optimizer import ParamsT
 
 from . import _checks
-from ._tensors import upcast
+from ._tensors import is_sharded, upcast, without_tf32
 
 # Five rounds of this odd polynomial take singular values near 1 (Jordan et al., 2024).
 COEFFICIENTS, ROUNDS = (3.4445, -4.7750, 2.0315), 5
@@ -77,8 +77,8 @@ class Muon(torch.optim.Optimizer):
             for weight in (weight for weight in group["params"] if weight.grad is not None):
                 if weight.grad.is_sparse:
                     raise TypeError("Muon takes no sparse gradients. Use sparse=False, or SGD.")
-                side = min(len(weight), weight[0].numel()) if weight.ndim > 1 else 0
-                if group["orthogonalize"] and side >= SHORTEST_SIDE:
+                side = min(len(weight), math.prod(weight.shape[1:])) if weight.ndim > 1 else 0
+                if group["orthogonalize"] and side >= SHORTEST_SIDE and not weight.is_complex():
                     self._step_matrix(weight, group)
                 else:
                     others.append(weight)
@@ -90,11 +90,21 @@ class Muon(torch.optim.Optimizer):
         if not state:
             state["exp_avg"] = torch.zeros_like(weight)
         ahead = weight.grad.lerp(state["exp_avg"].lerp_(weight.grad, 1 - beta), beta)
-        matrix = upcast(ahead).reshape(len(weight), -1)
+        # Orthogonalizing is no elementwise operation, so each rank needs FSDP's whole matrix.
+        whole = ahead.full_tensor() if is_sharded(ahead) else ahead
+        matrix = upcast(whole).reshape(len(weight), -1)
         size = group["lr"] * ADAM_SIZE * math.sqrt(max(matrix.shape))
         if group["weight_decay"]:
             weight.mul_(1 - group["lr"] * group["weight_decay"])
-        weight.sub_(orthogonalized(matrix).view(weight.shape), alpha=size)
+        # The Gram matrix squares the condition number, so shorter mantissas make it diverge.
+        with without_tf32(), torch.autocast(weight.device.type, enabled=False):
+            update = orthogonalized(matrix).view(weight.shape)
+        if is_sharded(weight):
+            from torch.distributed.tensor import DTensor
+
+            mesh = weight.device_mesh
+            update = DTensor.from_local(update, mesh).redistribute(mesh, weight.placements)
+        weight.sub_(update, alpha=size)
 
     def _step_adamw(self, weights: list[Any], group: dict[str, Any]) -> None:
         for weight in (weight for weight in weights if not self.state[weight]):
@@ -120,6 +130,7 @@ class Muon(torch.optim.Optimizer):
             weight_decay=0.0,
             eps=group["eps"],
             maximize=False,
+            has_complex=any(weight.is_complex() for weight in weights),
         )
 
 

@@ -12,7 +12,8 @@ from torch import Tensor
 
 def upcast(tensor: Tensor) -> Tensor:
     """Return the tensor in float32 or better; bookkeeping in half precision loses too much."""
-    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
+    exact = tensor.dtype in (torch.float32, torch.float64) or tensor.is_complex()
+    return tensor if exact else tensor.float()
 
 
 def norm(tensors: Sequence[Tensor]) -> Tensor:

@@ -65,3 +65,8 @@ def accelerate_is_accumulating() -> bool:
         if state and frame and frame.f_globals.get("__name__") == "accelerate.optimizer":
             return state.GradientState().num_steps > 1
     return False
+
+
+def is_accelerate_scaled_step(step: object) -> bool:
+    """Say whether this is what accelerate assigns to an optimizer's `step` under loss scaling."""
+    return getattr(step, "__module__", None) == "accelerate.optimizer"

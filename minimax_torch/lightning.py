@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 import torch
@@ -17,7 +18,8 @@ class AdversarialModule(LightningModule):
     """A ``LightningModule`` that leaves every backward pass to its `FALOptimizer`.
 
     Define `loss` in place of ``training_step``. The Trainer's ``accumulate_grad_batches``,
-    ``precision="16-mixed"`` and ``gradient_clip_val`` then act on the whole step.
+    ``precision="16-mixed"`` and ``gradient_clip_val`` then act on the whole step, and its
+    planned length becomes the optimizer's ``total_steps``.
 
     Examples:
         >>> from minimax_torch import Perturbation, formulations
@@ -37,6 +39,7 @@ class AdversarialModule(LightningModule):
         super().__init__()
         self._waiting: list[tuple[Any, int]] = []
         self._in_step = False
+        self._last_loss: torch.Tensor | float = 0.0
 
     def loss(self, batch: Any) -> Any:
         """Return the loss, or ``(loss, outputs)``, as a closure does. It is called several times.
@@ -51,21 +54,40 @@ class AdversarialModule(LightningModule):
         if self._in_step:
             return self.loss(batch)
         self._waiting.append((batch, batch_index))
-        return torch.zeros((), device=self.device, requires_grad=True)  # for Lightning's backward
+        # Lightning divides this by the number of accumulated batches, and calls its `backward`.
+        placeholder = self._last_loss * self.trainer.accumulate_grad_batches
+        return torch.as_tensor(placeholder, device=self.device).requires_grad_()
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
         """Step on all the batches that were held back."""
         optimizer, trainer = getattr(optimizer, "optimizer", optimizer), self.trainer
-        if not isinstance(optimizer, FALOptimizer) or trainer.gradient_clip_algorithm == "value":
-            raise TypeError("AdversarialModule needs a FALOptimizer, which clips by norm only.")
-        optimizer_closure()
+        if not isinstance(optimizer, FALOptimizer):
+            raise TypeError("AdversarialModule's configure_optimizers must return a FALOptimizer.")
+        reported = optimizer_closure()  # the tensor that on_train_batch_end will be given
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         optimizer.grad_scaler = scaler or optimizer.grad_scaler
-        optimizer.max_grad_norm = trainer.gradient_clip_val or optimizer.max_grad_norm
+        if optimizer.total_steps is None and 0 < trainer.estimated_stepping_batches < math.inf:
+            optimizer.total_steps = int(trainer.estimated_stepping_batches)
         batches, self._waiting, self._in_step = self._waiting, [], True
-        try:  # through the strategy, which adds autocast and DDP
-            optimizer.step([functools.partial(trainer.strategy.training_step, *b) for b in batches])
+        # The strategy adds autocast and DDP.
+        closures = [functools.partial(trainer.strategy.training_step, *b) for b in batches]
+        try:
+            with optimizer.register_gradient_hook(lambda: self._before_update(optimizer)):
+                loss = optimizer.step(closures)
         finally:
             self._in_step = False
+        if loss is not None and reported is not None:
+            self._last_loss = loss
+            reported.copy_(loss)
+
+    def _before_update(self, optimizer: FALOptimizer) -> None:
+        """Call the hooks that Lightning calls between the backward pass and the update."""
+        trainer: Any = self.trainer
+        for callback in trainer.callbacks:
+            callback.on_before_optimizer_step(trainer, self, optimizer)
+        self.on_before_optimizer_step(optimizer)
+        self.configure_gradient_clipping(
+            optimizer, trainer.gradient_clip_val, trainer.gradient_clip_algorithm
+        )

@@ -25,7 +25,7 @@ LAYERS = [
     {"_training", "_solving"},
     {"_problem"},
     {"_adversary"},
-    {"prox", "_muon", "_tensors", "_checks", "_torch_internals", "__version__"},
+    {"prox", "_muon", "_tensors", "_checks", "_torch_internals", "_layers", "__version__"},
 ]
 SOURCES = [
     path for path in (ROOT / "minimax_torch").rglob("*.py") if not path.name.startswith("__")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._torch_internals import accelerate_is_accumulating
+from .._torch_internals import accelerate_is_accumulating, is_accelerate_scaled_step
 
 NO_CLOSURE = (
     "FALOptimizer.step needs a closure that recomputes the loss, as in `optimizer.step(lambda: "
@@ -30,4 +30,14 @@ def refuse_outside_accumulation(closure: Any) -> None:
             "While it accumulates, accelerate drops the closures of all batches but the last. "
             "Collect one closure per batch in a list, pass that list to step(), and empty it when "
             "accelerator.sync_gradients is true."
+        )
+
+
+def refuse_outside_loss_scaling(step: Any) -> None:
+    """Raise if this replacement of `step` is accelerate's, on its way to ``GradScaler.step``."""
+    if is_accelerate_scaled_step(step):
+        raise ValueError(
+            "With fp16, accelerate scales the loss outside the optimizer, whose passes it cannot "
+            "see. Prepare the model but not the optimizer, and build that with "
+            "grad_scaler=accelerator.scaler."
         )

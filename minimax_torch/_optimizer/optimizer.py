@@ -294,6 +294,16 @@ class FALOptimizer(torch.optim.Optimizer):
         """
         return solve.estimate_constants(self._game, closure)
 
+    def register_gradient_hook(self, hook: Callable[[], object]) -> RemovableHandle:
+        """Have `step` call a function between x's gradient and x's update.
+
+        Args:
+            hook: Takes no argument. It finds ``.grad`` finite, unscaled and not yet clipped.
+        """
+        handle = RemovableHandle(self._stepper.gradient_hooks)
+        self._stepper.gradient_hooks[handle.id] = hook
+        return handle
+
     def register_solve_hook(self, hook: Observer) -> RemovableHandle:
         """Have `solve` report its progress, as `register_step_post_hook` does for `step`.
 
@@ -390,6 +400,11 @@ class FALOptimizer(torch.optim.Optimizer):
             if operator is not None:
                 group["prox"] = operator
         state.load(self._stepper, own)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "step":
+            frameworks.refuse_outside_loss_scaling(value)
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"_given": self._given, "_game": self._game, "_stepper": self._stepper}

@@ -43,6 +43,7 @@ class UnusedAdversaryError(ValueError):
     def __str__(self) -> str:
         return (
             "The loss has no gradient with respect to the adversary. Use the adversary inside the "
-            "closure, as in `model(attack(inputs, index))`, and return the loss with its graph. To "
-            "train without an attack for a while, set `attack.eps = 0`."
+            "closure, as in `model(attack(inputs, index))`, and return the loss with its graph. No "
+            "layer may run under no_grad or detach its output: freeze a backbone with "
+            "requires_grad_(False). To train without an attack for a while, set `attack.eps = 0`."
         )

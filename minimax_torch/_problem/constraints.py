@@ -12,10 +12,34 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import is_sharded, upcast
-from .empty_means import forgive_empty_means
+from .empty_means import mask_empty_means
 from .multipliers import ExampleMultipliers, SharedMultipliers
 
 NO_OUTPUTS = object()
+_READY_MADE = "minimax_torch.formulations"
+
+
+class PooledBound:
+    """A ready-made constraint that is a function of sums over examples.
+
+    Sums add up over micro-batches and ranks, so its value is exactly that of the whole batch.
+    By default they are a total and a count, and their ratio is at most `bound`.
+    """
+
+    bound: float
+
+    def __call__(self, outputs: Any) -> Any:
+        """Return the value on one batch."""
+        return self.value(self.sums(outputs), None)[0]
+
+    def sums(self, outputs: Any) -> Tensor:
+        """Return the batch's sums, with their graph."""
+        raise NotImplementedError
+
+    def value(self, sums: Tensor, earlier: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return the value, the examples behind it, and the next step's `earlier`."""
+        count = sums[1].detach()
+        return (sums[0] - self.bound * count) / count.clamp(min=1), count, None
 
 
 @dataclass
@@ -30,6 +54,7 @@ class Constraint:
     index: Callable[[], Tensor] | None
     penalty: float | None
     dual: SharedMultipliers | ExampleMultipliers | None = None
+    earlier: Tensor | None = None  # what a `PooledBound` carries over from earlier batches
     warned: bool = False
     takes_outputs: bool = field(init=False)
 
@@ -50,11 +75,7 @@ class Constraint:
 
     def __call__(self, outputs: Any) -> tuple[Tensor, Tensor | None]:
         """Return the value and, if the callable gives them, the examples counted in each entry."""
-        if self.takes_outputs and outputs is NO_OUTPUTS:
-            raise TypeError(
-                f"Constraint {self.name!r} takes the closure's outputs, but the closure returned "
-                "only a loss. Return (loss, outputs) from the closure."
-            )
+        self.require_outputs(outputs)
         value, count = self.fn(outputs) if self.takes_outputs else self.fn(), None
         if isinstance(value, tuple) and len(value) == 2:
             value, count = value
@@ -73,8 +94,19 @@ class Constraint:
         if count is None:
             return value, None
         count = torch.as_tensor(count, device=value.device).to(value.dtype).expand_as(value)
-        forgive_empty_means(value)
+        if not str(getattr(self.fn, "__module__", "")).startswith(
+            _READY_MADE
+        ):  # they divide safely
+            mask_empty_means(value)
         return torch.where(count > 0, value, 0.0), count
+
+    def require_outputs(self, outputs: Any) -> None:
+        """Raise if the callable needs the closure's outputs, and there are none."""
+        if self.takes_outputs and outputs is NO_OUTPUTS:
+            raise TypeError(
+                f"Constraint {self.name!r} takes the closure's outputs, but the closure returned "
+                "only a loss. Return (loss, outputs) from the closure."
+            )
 
     def check_shape(self, value: Tensor, examples: int | None) -> None:
         """Settle whether the entries belong to examples, and check the value against that."""

@@ -17,7 +17,7 @@ DEPTH = 8
 Gradients = tuple[Tensor | None, ...]
 
 
-def forgive_empty_means(value: Tensor) -> None:
+def mask_empty_means(value: Tensor) -> None:
     """From each late division onwards, let an entry that takes no gradient pass none on."""
     divides: dict[Node, bool] = {}
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Sequence
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,10 +44,11 @@ class Stepper:
     modules: Modules = field(default_factory=Modules)
     # Metrics, as numbers, tensors or callables: they are read from the device only on request.
     latest: dict[str, Any] = field(default_factory=dict)
+    gradient_hooks: OrderedDict[int, Callable[[], object]] = field(default_factory=OrderedDict)
     _own_gradient: int | None = None  # the identity of a gradient that the last step wrote
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "modules": Modules(), "latest": {}}
+        return {**vars(self), "modules": Modules(), "latest": {}, "gradient_hooks": OrderedDict()}
 
     def step(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:
         """Take one step, or none at all if anything goes wrong."""
@@ -69,7 +71,7 @@ class Stepper:
         x, constraints = passes.x, self.game.constraints
         with self.modules.watch(), contextlib.ExitStack() as weight_perturbations:
             # 1. The inner loop (Algorithm 3).
-            ascent.run(weight_perturbations)
+            ascent.run(weight_perturbations, self.total_steps)
             if passes.inner_count:
                 self.modules.restore_buffers()  # BatchNorm advances in the weight pass alone
                 _clear_gradients(x)  # which sharded weights may have gathered
@@ -92,6 +94,8 @@ class Stepper:
                 return False
 
             # 4. The middle loop (Algorithm 1).
+            for hook in [*self.gradient_hooks.values()]:
+                hook()
             if self.max_grad_norm is not None:
                 torch.nn.utils.clip_grads_with_norm_(x, self.max_grad_norm, gradient_norm)
             mapping_norm = self.proximal_point.step(self.base, self._proximal_weight())

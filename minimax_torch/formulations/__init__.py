@@ -16,7 +16,9 @@ Examples:
 
 from ._bounds import class_error_bound, class_loss_bound, clean_error_bound, with_surrogate
 from ._distances import feature_distance_bound, transport_budget
-from ._losses import Outputs, class_weighted_loss, mart_loss, robust_loss, trades_loss
+from ._drift import drift_bound, embedding_loss
+from ._losses import class_weighted_loss, mart_loss, robust_loss, trades_loss
+from ._outputs import Outputs
 from ._rates import equal_opportunity_bound, false_positive_bound, parity_bound, recall_bound
 
 __all__ = [
@@ -25,6 +27,8 @@ __all__ = [
     "class_loss_bound",
     "class_weighted_loss",
     "clean_error_bound",
+    "drift_bound",
+    "embedding_loss",
     "equal_opportunity_bound",
     "false_positive_bound",
     "feature_distance_bound",

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
-import torch.nn.functional as F
+import torch
 from torch import Tensor
 
 from .. import _checks
-from ._losses import Outputs, class_means, clean_logits
+from .._problem.constraints import PooledBound
+from ._outputs import Model, Outputs, class_means, classes, clean_logits, counted, cross_entropy
 
-# A young model gets a hard class wholly wrong, whatever its weight. With the cross-entropy's whole
-# gradient, the multipliers gathered meanwhile would drown the objective for the rest of the run.
+# Early on a model gets a hard class wholly wrong, whatever its multiplier. With all of the
+# cross-entropy's gradient, that multiplier would drown the objective for the rest of the run.
 _ERROR_PER_LOSS = 0.2
 
 
@@ -21,10 +21,9 @@ def with_surrogate(value: Tensor, surrogate: Tensor) -> Tensor:
 
     Args:
         value: What is bounded, such as an error rate.
-        surrogate: A smooth stand-in that rises and falls with it.
+        surrogate: A smooth function that rises and falls with it.
 
     Examples:
-        >>> import torch
         >>> x = torch.tensor(0.3, requires_grad=True)
         >>> step = with_surrogate((x > 0).float(), 2 * x)
         >>> step.item(), torch.autograd.grad(step, x)[0].item()
@@ -33,7 +32,7 @@ def with_surrogate(value: Tensor, surrogate: Tensor) -> Tensor:
     return value.detach() + (surrogate - surrogate.detach())
 
 
-def clean_error_bound(model: Callable[[Tensor], Any], bound: float) -> Callable[[Outputs], Tensor]:
+def clean_error_bound(model: Model, bound: float) -> PooledBound:
     """Bound the error rate on clean inputs, through the cross-entropy. For `add_constraint`.
 
     Args:
@@ -41,21 +40,26 @@ def clean_error_bound(model: Callable[[Tensor], Any], bound: float) -> Callable[
         bound: The largest error rate, such as 0.13.
 
     Examples:
-        >>> import torch
         >>> from minimax_torch.formulations import robust_loss
         >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
         >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
         >>> clean_error_bound(lambda x: x, 0.25)(outputs)
         tensor(0.0833)
     """
-    bound = checked_fraction(bound)
+    return _CleanError(model, checked_fraction(bound))
 
-    def excess(outputs: Outputs) -> Tensor:
-        logits = clean_logits(model, outputs)
-        error = (logits.argmax(1) != outputs.labels).to(logits.dtype).mean()
-        return with_surrogate(error - bound, F.cross_entropy(logits, outputs.labels))
 
-    return excess
+class _CleanError(PooledBound):
+    def __init__(self, model: Model, bound: float) -> None:
+        self.model, self.bound = model, bound
+
+    def sums(self, outputs: Outputs) -> Tensor:
+        labels = classes(outputs.labels, "clean_error_bound")
+        logits, rows = clean_logits(self.model, outputs), counted(labels)
+        errors = ((logits.argmax(1) != labels) & rows).sum()
+        return torch.stack(
+            (with_surrogate(errors, cross_entropy(logits, labels).sum()), rows.sum())
+        )
 
 
 def class_loss_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]:
@@ -65,7 +69,6 @@ def class_loss_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]
         bound: The largest mean cross-entropy.
 
     Examples:
-        >>> import torch
         >>> from minimax_torch.formulations import robust_loss
         >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
         >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
@@ -73,7 +76,12 @@ def class_loss_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]
         (tensor([-0.3731,  0.3133]), tensor([1, 2]))
     """
     bound = _checks.positive("bound", bound)
-    return lambda outputs: class_means(outputs.losses - bound, outputs.labels, outputs.logits)
+
+    def excess(outputs: Outputs) -> tuple[Tensor, Tensor]:
+        labels = classes(outputs.labels, "class_loss_bound")
+        return class_means(outputs.losses - bound, labels, outputs.logits)
+
+    return excess
 
 
 def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]:
@@ -85,7 +93,6 @@ def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]
         bound: The largest error rate, such as 0.5.
 
     Examples:
-        >>> import torch
         >>> from minimax_torch.formulations import robust_loss
         >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
         >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
@@ -95,9 +102,10 @@ def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]
     bound = checked_fraction(bound)
 
     def excess(outputs: Outputs) -> tuple[Tensor, Tensor]:
-        wrong = (outputs.logits.argmax(1) != outputs.labels).to(outputs.losses.dtype)
+        labels = classes(outputs.labels, "class_error_bound")
+        wrong = (outputs.logits.argmax(1) != labels).to(outputs.losses.dtype)
         values = with_surrogate(wrong - bound, _ERROR_PER_LOSS * outputs.losses)
-        return class_means(values, outputs.labels, outputs.logits)
+        return class_means(values, labels, outputs.logits)
 
     return excess
 

@@ -10,13 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .._layers import overridden, randomness_switches
+from .._problem.constraints import PooledBound
 from .._tensors import frozen, upcast
-from ._losses import Outputs
+from ._outputs import Outputs, counted
 
 _ACTIVATIONS = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU, nn.Softplus, nn.Tanh)
+_LEAST_SQUARE = 1e-10  # the square root has no gradient at zero
+_DEAD_LAYER = 1e-2  # features of a smaller squared length have no direction
 
 
-def transport_budget(budget: float) -> Callable[[Outputs], Tensor]:
+def transport_budget(budget: float) -> PooledBound:
     """Bound the mean of |perturbation|_2^2: a Wasserstein ball. For `add_adversary_constraint`.
 
     Args:
@@ -28,13 +32,24 @@ def transport_budget(budget: float) -> Callable[[Outputs], Tensor]:
         >>> optimizer = FALOptimizer(model.parameters(), Perturbation("l2", eps=3.0))
         >>> optimizer.add_adversary_constraint(transport_budget(1.0))
     """
-    budget = _checks.positive("budget", budget)
+    return _Transport(_checks.positive("budget", budget))
 
-    def excess(outputs: Outputs) -> Tensor:
-        moved = upcast(outputs.perturbed) - upcast(outputs.inputs)
-        return moved.square().sum() / len(moved) - budget
 
-    return excess
+class _Transport(PooledBound):
+    def __init__(self, bound: float) -> None:
+        self.bound = bound
+
+    def sums(self, outputs: Outputs) -> Tensor:
+        moved, rows = upcast(outputs.perturbed) - upcast(outputs.inputs), _counted_rows(outputs)
+        costs = moved.square().reshape(len(moved), -1).sum(1)
+        return torch.stack(((costs * rows).sum(), rows.sum()))
+
+
+def _counted_rows(outputs: Outputs) -> Tensor:
+    labels, rows = outputs.labels, len(outputs.inputs)
+    if isinstance(labels, Tensor) and labels.shape[:1] == (rows,):
+        return counted(labels)
+    return outputs.inputs.new_ones(rows, dtype=torch.bool)
 
 
 def feature_distance_bound(
@@ -67,14 +82,21 @@ def feature_distance_bound(
             "The model has no activation modules to take features from. Pass `layers`."
         )
 
+    switches = randomness_switches(model.modules())
+
     def features(inputs: Tensor) -> list[Tensor]:
         found: list[Tensor] = []
-        with frozen(model.parameters()), contextlib.ExitStack() as stack:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(frozen(model.parameters()))
+            stack.enter_context(overridden(switches))  # dropout alone would move the features
+            stack.enter_context(torch.compiler.set_stance("force_eager"))  # graphs miss new hooks
             for layer in chosen:
                 stack.enter_context(
                     layer.register_forward_hook(lambda _, __, out: found.append(out))
                 )
             model(inputs.clone())
+        if not found:
+            raise ValueError("The model called none of `layers`. Pass modules that it runs.")
         return [upcast(feature) for feature in found]
 
     kept: list[Any] = [None, None]  # the clean inputs and their features, within one step
@@ -84,7 +106,8 @@ def feature_distance_bound(
         clean = kept[1] if kept[0] is outputs.inputs else features(outputs.inputs)
         kept[:] = (outputs.inputs, clean) if inner else (None, None)
         squares = list(map(_unit_distance, features(outputs.perturbed), clean))
-        return torch.stack(squares).mean(0).clamp(min=1e-10).sqrt() - bound
+        distances = torch.stack(squares).mean(0).clamp(min=_LEAST_SQUARE).sqrt()
+        return distances * _counted_rows(outputs) - bound
 
     return excess
 
@@ -93,5 +116,5 @@ def _unit_distance(a: Tensor, b: Tensor) -> Tensor:
     """Return each example's squared distance between its features, scaled to unit length."""
     a, b = (features.reshape(len(features), -1) for features in (a, b))
     aa, ab, bb = (torch.linalg.vecdot(u, v) for u, v in ((a, a), (a, b), (b, b)))
-    scale_a, scale_b = (aa + 1e-2).rsqrt(), (bb + 1e-2).rsqrt()  # a dead layer has no direction
+    scale_a, scale_b = (aa + _DEAD_LAYER).rsqrt(), (bb + _DEAD_LAYER).rsqrt()
     return aa * scale_a**2 + bb * scale_b**2 - 2 * ab * scale_a * scale_b

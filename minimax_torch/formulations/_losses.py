@@ -2,40 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _checks
 from .._adversary.perturbation import Perturbation
 from .._evaluation.classifier import logits_of
+from ._outputs import (
+    MASKED,
+    Model,
+    Outputs,
+    class_means,
+    classes,
+    clean_logits,
+    counted_mean,
+    cross_entropy,
+    kl_divergence,
+    targets,
+)
 
-Model = Callable[[Tensor], Any]
-
-
-class Outputs(NamedTuple):
-    """One batch's forward pass, as the ready-made constraints read it.
-
-    Attributes:
-        inputs: The clean batch.
-        perturbed: The batch under attack.
-        labels: The classes.
-        logits: The model's output under attack. A single logit is given a column of zeros first.
-        losses: Each example's cross-entropy under attack.
-
-    Examples:
-        >>> def mean_logit_bound(outputs: Outputs) -> Tensor:
-        ...     return outputs.logits.mean() - 1
-    """
-
-    inputs: Tensor
-    perturbed: Tensor
-    labels: Tensor
-    logits: Tensor
-    losses: Tensor
+# Keeps a weighted mean defined when all of its weights are zero.
+_LEAST_WEIGHT = 1e-6
 
 
 def robust_loss(
@@ -46,6 +33,7 @@ def robust_loss(
     index: Tensor | None = None,
     *,
     mask: Tensor | None = None,
+    label_smoothing: float = 0.0,
 ) -> tuple[Tensor, Outputs]:
     """Return the mean cross-entropy under the attack (Madry et al., 2018), and the outputs.
 
@@ -53,9 +41,10 @@ def robust_loss(
         model: Maps a batch to logits, or to a dict with them. One logit stands for two classes.
         attack: The optimizer's `Perturbation`, or None to train on clean inputs.
         inputs: The clean batch.
-        labels: Each example's class.
+        labels: Each example's class, or -100 to leave it out; or soft labels.
         index: Each example's index in the dataset, for warm starts.
         mask: Where it is false, the inputs do not move.
+        label_smoothing: As for torch's cross-entropy. The attack ascends the unsmoothed loss.
 
     Examples:
         >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
@@ -64,12 +53,12 @@ def robust_loss(
         torch.Size([6, 3])
     """
     perturbed = inputs if attack is None else attack(inputs, index, mask=mask)
-    if labels.dtype != torch.long and labels.numel() == len(inputs):  # as binary losses take them
-        labels = labels.long()
-    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     logits = logits_of(model(perturbed.clone()))  # the model may change its input in place
-    losses = F.cross_entropy(logits, labels, reduction="none")
-    return losses.mean(), Outputs(inputs, perturbed, labels, logits, losses)
+    labels = targets(labels, logits)
+    trained = losses = cross_entropy(logits, labels)
+    if label_smoothing and not (attack is not None and attack.ascending):
+        trained = cross_entropy(logits, labels, _checked_smoothing(label_smoothing))
+    return counted_mean(trained, labels), Outputs(inputs, perturbed, labels, logits, losses)
 
 
 def trades_loss(
@@ -81,6 +70,7 @@ def trades_loss(
     beta: float = 6.0,
     *,
     mask: Tensor | None = None,
+    label_smoothing: float = 0.0,
 ) -> tuple[Tensor, Outputs]:
     """Return the TRADES loss (Zhang et al., 2019), and the outputs.
 
@@ -98,6 +88,7 @@ def trades_loss(
         index: Each example's index in the dataset.
         beta: The weight of robustness against clean accuracy.
         mask: Where it is false, the inputs do not move.
+        label_smoothing: Smooths the first term.
 
     Examples:
         >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
@@ -107,9 +98,10 @@ def trades_loss(
     beta = _checks.positive("beta", beta, or_zero=True)
     _, outputs = robust_loss(model, attack, inputs, labels, index, mask=mask)
     clean = attack.cached(lambda: clean_logits(model, outputs))
-    return F.cross_entropy(clean, outputs.labels) + beta * _divergence(
-        clean, outputs
-    ).mean(), outputs
+    losses = cross_entropy(clean, outputs.labels, _checked_smoothing(label_smoothing))
+    return counted_mean(
+        losses + beta * kl_divergence(clean, outputs.logits), outputs.labels
+    ), outputs
 
 
 def mart_loss(
@@ -121,6 +113,7 @@ def mart_loss(
     beta: float = 5.0,
     *,
     mask: Tensor | None = None,
+    label_smoothing: float = 0.0,
 ) -> tuple[Tensor, Outputs]:
     """Return the MART loss (Wang et al., 2020), and the outputs.
 
@@ -137,6 +130,7 @@ def mart_loss(
         index: Each example's index in the dataset.
         beta: The weight of the divergence, which counts most where the clean prediction is wrong.
         mask: Where it is false, the inputs do not move.
+        label_smoothing: Smooths the first term.
 
     Examples:
         >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
@@ -144,21 +138,28 @@ def mart_loss(
         torch.Size([])
     """
     beta = _checks.positive("beta", beta, or_zero=True)
-    loss, outputs = robust_loss(model, attack, inputs, labels, index, mask=mask)
+    loss, outputs = robust_loss(
+        model, attack, inputs, labels, index, mask=mask, label_smoothing=label_smoothing
+    )
+    labels = classes(outputs.labels, "mart_loss")
     if attack.ascending:
         return loss, outputs
-    logits, clean, own = outputs.logits, clean_logits(model, outputs), outputs.labels[:, None]
+    logits, clean = outputs.logits.clamp(min=MASKED), clean_logits(model, outputs)
+    own = labels.clamp(min=0)[:, None]
     rival = logits.scatter(1, own, -torch.inf).argmax(1, keepdim=True)
     # This is -log(1 - q[rival]), in a form that stays finite when q[rival] rounds to 1.
     margin = logits.logsumexp(1) - logits.scatter(1, rival, -torch.inf).logsumexp(1)
-    doubt = 1 - clean.softmax(1).gather(1, own)[:, 0]
-    return loss + (margin + beta * _divergence(clean, outputs) * doubt).mean(), outputs
+    misclassification = 1 - clean.softmax(1).gather(1, own)[:, 0]
+    regularizer = beta * kl_divergence(clean, logits) * misclassification
+    return loss + counted_mean(margin + regularizer, labels), outputs
 
 
 def class_weighted_loss(
     logits: Tensor, labels: Tensor, weights: Tensor, concavity: float
 ) -> Tensor:
     """Return the classes' mean losses mixed by `weights`, an adversary on the simplex.
+
+    A class that the batch lacks neither gains nor loses weight at the others' expense.
 
     Args:
         logits: Of shape (examples, classes).
@@ -172,26 +173,19 @@ def class_weighted_loss(
         >>> class_weighted_loss(logits, labels, torch.tensor([0.5, 0.5]), 0.1)
         tensor(0.6931)
     """
-    losses, _ = class_means(F.cross_entropy(logits, labels, reduction="none"), labels, logits)
-    return weights @ losses - concavity / 2 * (weights - 1 / len(weights)).square().sum()
+    labels = classes(targets(labels, logits), "class_weighted_loss")
+    losses, counts = class_means(cross_entropy(logits, labels), labels, logits)
+    excess = weights - 1 / len(weights)
+    with torch.no_grad():
+        # On the simplex only differences between gradients move the weights. So an absent class
+        # is given the loss at which its gradient is the present classes' weighted mean.
+        shares = (weights.clamp(min=0) + _LEAST_WEIGHT) * (counts > 0)
+        level = shares @ (losses - concavity * excess) / shares.sum().clamp(min=_LEAST_WEIGHT)
+        imputed = level + concavity * excess
+    return weights @ losses.where(counts > 0, imputed) - concavity / 2 * excess.square().sum()
 
 
-def clean_logits(model: Model, outputs: Outputs) -> Tensor:
-    """Run the model on a copy of the clean inputs, which it may change in place."""
-    inputs = outputs.inputs
-    if outputs.perturbed.requires_grad and not inputs.requires_grad:
-        inputs = inputs.detach().requires_grad_()  # as a reentrant checkpoint needs
-    return logits_of(model(inputs.clone()))
-
-
-def class_means(values: Tensor, labels: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each class's mean value, and its number of examples."""
-    members = labels == torch.arange(logits.shape[1], device=labels.device)[:, None]
-    counts = members.sum(1)
-    return (members * values).sum(1) * counts.clamp(min=1).to(values.dtype).reciprocal(), counts
-
-
-def _divergence(clean: Tensor, outputs: Outputs) -> Tensor:
-    """Return each example's KL(p || q)."""
-    log_p, log_q = clean.log_softmax(1), outputs.logits.log_softmax(1)
-    return (log_p.exp() * (log_p - log_q)).sum(1)
+def _checked_smoothing(value: float) -> float:
+    if _checks.positive("label_smoothing", value, or_zero=True) >= 1:
+        raise ValueError(f"label_smoothing is a share below 1, such as 0.1; got {value!r}")
+    return float(value)

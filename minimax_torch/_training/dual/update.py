@@ -19,19 +19,21 @@ CHECK_PERIOD = 50  # steps between looks for an infeasible constraint
 def update(batch_value: BatchValue, results: CheckResults, ranks: Ranks, loss: LossTrend) -> None:
     """Move one constraint's multipliers and penalty."""
     constraint, value = batch_value.constraint, batch_value.value
+    assert batch_value.estimate is not None
+    constraint.earlier = batch_value.carried
     constraint.dual = constraint.dual or constraint.new_dual(value)
     if isinstance(constraint.dual, SharedMultipliers):
         rule.update(
             constraint.dual,
             value,
             batch_value.count,
-            batch_value.weight,
+            batch_value.estimate,
             constraint.penalty,
             None if constraint.on_adversary else loss,
             batch_value.held_out,
         )
         return
-    value, weight = (ranks.join(rows, results.examples) for rows in (value, batch_value.weight))
+    value, weight = (ranks.join(rows, results.examples) for rows in (value, batch_value.estimate))
     index = None if batch_value.index is None else ranks.join(batch_value.index, results.examples)
     constraint.dual.update(value, weight, index, results.rows)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._problem.constraints import Constraint
+from ..._problem.constraints import Constraint, PooledBound
 from ..._tensors import divide
 from ..runtime.passes import ConstraintValue
 from ..runtime.ranks import Ranks
@@ -20,28 +20,38 @@ class BatchValue:
 
     constraint: Constraint
     value: Tensor
-    weight: Tensor
-    index: Tensor | None = None
-    count: Tensor | None = None  # of examples in each entry, per rank
+    count: Tensor | None = None  # of examples in each entry, per micro-batch and rank
+    sums: Tensor | None = None  # of a `PooledBound`, like the next
+    carried: Tensor | None = None
+    index: Tensor | None = None  # of a constraint per example
+    estimate: Tensor | None = None  # of the multipliers, at this value
     held_out: bool = False  # whether the value is that of a held-out batch
 
 
-def pooled(
-    evaluated: Sequence[Sequence[ConstraintValue]], ranks: Ranks
-) -> list[tuple[Tensor, Tensor | None]]:
-    """Return each shared constraint's value and counts, given its value on every micro-batch."""
-    if ranks.size == 1 and all(len(own) == 1 for own in evaluated):
+def pooled(values: Sequence[Sequence[ConstraintValue]], ranks: Ranks) -> list[BatchValue]:
+    """Pool each shared constraint, given its value on every micro-batch."""
+    if ranks.size == 1 and all(len(parts) == 1 for parts in values):
         # The copy outlasts the update of x, of which the value may be a view.
-        return [(part.value.detach().clone(), part.count) for (part,) in evaluated]
-    sums = []
-    for own in evaluated:
-        values = torch.stack([part.value.detach() for part in own])
-        counts = torch.stack(
-            [torch.ones_like(r.value) if r.count is None else r.count for r in own]
-        )
-        sums += [(values * counts).sum(0), counts.sum(0)]
-    sums = ranks.mean(sums)
-    return [
-        (divide(total, count), None if own[0].count is None else count)
-        for own, total, count in zip(evaluated, sums[::2], sums[1::2], strict=True)
-    ]
+        return [
+            BatchValue(v.constraint, v.value.detach().clone(), v.count, carried=v.carried)
+            for (v,) in values
+        ]
+    means = ranks.mean([torch.stack([*map(_sums, parts)]).sum(0) for parts in values])
+    result = []
+    for (first, *_), mean in zip(values, means, strict=True):
+        constraint = first.constraint
+        if isinstance(constraint.fn, PooledBound):
+            sums = mean * ranks.size
+            value, count, carried = constraint.fn.value(sums, constraint.earlier)
+            result.append(BatchValue(constraint, value, count, sums, carried))
+        else:
+            counts = None if first.count is None else mean[1]
+            result.append(BatchValue(constraint, divide(mean[0], mean[1]), counts))
+    return result
+
+
+def _sums(part: ConstraintValue) -> Tensor:
+    if part.sums is not None:
+        return part.sums.detach()
+    count = torch.ones_like(part.value) if part.count is None else part.count
+    return torch.stack((part.value.detach() * count, count))

@@ -39,9 +39,9 @@ class Ascent:
             TensorAscent(passes),
         )
 
-    def run(self, responses: contextlib.ExitStack) -> None:
+    def run(self, responses: contextlib.ExitStack, total_steps: int | None) -> None:
         """Move y. The responses stay in force until their stack is closed."""
-        self.perturbations.run(self.steps, self.state.schedule)
+        self.perturbations.run(self.steps, self.state.schedule.plan(self.steps, total_steps))
         self.tensors.run(self.steps, self.state.step_size)
         for adversary in self.passes.game.adversaries:
             responses.enter_context(adversary.response(self.passes.x, self._gradient_at))

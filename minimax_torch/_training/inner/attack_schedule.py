@@ -26,6 +26,7 @@ class ScheduleSettings:
     Attributes:
         warm_up: Against a full attack, an untrained model's quickest gain is to ignore its input,
             and most of its ReLUs die. So steps from random starts grow over this many batches.
+        warm_up_share: The largest share of a run of known length that the warm-up takes.
         cold_length: The first step from a random start (Wong, Rice and Kolter, 2020).
         min_length: The least `length`; the most is 1. A shorter step lags behind the weights
             between an example's visits. Steps after the first are at least half of this.
@@ -36,6 +37,7 @@ class ScheduleSettings:
     """
 
     warm_up: int = 100
+    warm_up_share: float = 0.3
     cold_length: float = 1.25
     min_length: float = 0.4
     probe_period: int = 50
@@ -85,13 +87,14 @@ class AttackSchedule:
     passes: float = 1.0  # rounded down when used
     gap: float = 0.0  # the last probe's
 
-    def plan(self, fixed: int | None) -> Plan:
+    def plan(self, fixed: int | None, total_steps: int | None = None) -> Plan:
         """Plan a step. A `fixed` number of passes switches the warm-up and the probes off."""
         if fixed:
             return Plan(fixed, SETTINGS.cold_length, self.length, probing=False)
         batch = self.count + 1
-        cold_length = SETTINGS.cold_length * min(1.0, batch / SETTINGS.warm_up)
-        probing = batch >= SETTINGS.warm_up and batch % SETTINGS.probe_period == 0
+        warm_up = min(SETTINGS.warm_up, SETTINGS.warm_up_share * (total_steps or math.inf))
+        cold_length = SETTINGS.cold_length * min(1.0, batch / warm_up)
+        probing = batch >= warm_up and batch % SETTINGS.probe_period == 0
         return Plan(int(self.passes), cold_length, self.length, probing)
 
     def advance(self, probe: Sequence[float]) -> None:

@@ -95,8 +95,9 @@ def mean_gradients(passes: Passes, y: list[Tensor]) -> list[Tensor]:
     passes.inner_count += 1
     for tensor in y:
         tensor.grad = None
-    closures = range(len(passes.closures))
-    parts = [
-        inner_pass(passes, c, Mode.FIXED, lambda: y, multiplier_of).gradients for c in closures
-    ]
-    return [sum(column[1:], column[0]) / len(parts) for column in zip(*parts, strict=True)]
+    totals: list[Tensor] = []  # a running sum, so that memory is flat in the micro-batches
+    for closure in range(len(passes.closures)):
+        part = inner_pass(passes, closure, Mode.FIXED, lambda: y, multiplier_of).gradients
+        totals = list(torch._foreach_add(totals, part)) if totals else part
+        del part
+    return [total / len(passes.closures) for total in totals]

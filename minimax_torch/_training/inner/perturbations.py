@@ -37,7 +37,7 @@ class PerturbationAscent:
         self._reached: list[Batch] = []
         self._begun: Iterator[tuple[list[Batch], InnerPass]] | None = None
 
-    def run(self, steps: int | None, state: attack_schedule.AttackSchedule) -> None:
+    def run(self, steps: int | None, plan: attack_schedule.Plan) -> None:
         """Run the inner loop: `steps` passes, or as many as the attack schedule asks for."""
         game = self.passes.game
         alone = len(self.adversaries) == len(game.adversaries)
@@ -54,7 +54,7 @@ class PerturbationAscent:
             ):
                 self._ascend_penalized(steps or PENALIZED_STEPS)
             else:
-                self._ascend_steepest(state.plan(steps))
+                self._ascend_steepest(plan)
         self._warn_of_unused()
 
     def residual(self) -> Callable[[], Tensor] | None:

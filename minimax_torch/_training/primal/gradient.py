@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._adversary.base import Mode
 from ..._problem.closure import Call
-from ..._problem.constraints import Constraint
+from ..._problem.constraints import PooledBound
 from ..._problem.multipliers import SharedMultipliers
 from ..._tensors import divide
 from ..dual.values import BatchValue, pooled
@@ -25,7 +25,7 @@ class WeightPass:
         self.ran_backward = False
         self.loss: Tensor | None = None
         self.batch_values: dict[str, BatchValue] = {}
-        self._counts: dict[str, Tensor | None] = {}  # of the training batch, held-out one or not
+        self._trained: dict[str, BatchValue] = {}  # on the training batch, held-out one or not
 
     def run(self) -> None:
         """Differentiate every micro-batch in turn."""
@@ -34,7 +34,7 @@ class WeightPass:
         if passes.held_out is not None:
             self._measure_held_out()
         if several and passes.game.constraints:
-            # A multiplier depends on the whole batch's value, which is needed before any backward.
+            # A multiplier needs the whole batch's value before any backward pass.
             with passes.modules.no_sync(), passes.modules.preserving_buffers():
                 self._measure([_detached(self._read(self._forward(c))) for c in numbers])
         losses = []
@@ -80,70 +80,71 @@ class WeightPass:
 
     def _measure_held_out(self) -> None:
         passes = self.passes
-        followers = [c for c in passes.game.constraints if not (c.on_adversary or c.per_example)]
-        if not followers:
+        on_x = [c for c in passes.game.constraints if not (c.on_adversary or c.per_example)]
+        if not on_x:
             raise ValueError(
                 "held_out moves the multipliers of constraints on x that are not per example, and "
                 "there is none. Register one with add_constraint."
             )
         with passes.modules.no_sync(), passes.modules.preserving_buffers():
             outputs = passes.call(len(passes.closures), Mode.FIXED, list).outputs
-            evaluated = [[passes.read(constraint, outputs)] for constraint in followers]
-        for constraint, found in zip(followers, pooled(evaluated, passes.ranks), strict=True):
-            self._record(constraint, *found)
-            self.batch_values[constraint.name].held_out = True
+            evaluated = [[passes.read(constraint, outputs)] for constraint in on_x]
+        for value in pooled(evaluated, passes.ranks):
+            value.held_out = True
+            self._record(value)
 
     def _measure(self, micro_batches: list[list[ConstraintValue]]) -> None:
         shared = []
-        for evaluated in zip(*micro_batches, strict=True):
-            constraint = evaluated[0].constraint
+        for parts in zip(*micro_batches, strict=True):
+            constraint = parts[0].constraint
             if not constraint.per_example:
-                shared.append(evaluated)
+                shared.append(parts)
                 continue
-            value = torch.cat([part.value.detach() for part in evaluated])
-            weight = torch.cat([self._example_weight(part) for part in evaluated])
-            indices = [part.index for part in evaluated if part.index is not None]
-            index = torch.cat(indices) if indices else None
-            self.batch_values[constraint.name] = BatchValue(constraint, value, weight, index)
-        for evaluated, (value, count) in zip(
-            shared, pooled(shared, self.passes.ranks), strict=True
-        ):
-            constraint = evaluated[0].constraint
-            self._counts[constraint.name] = count
-            if constraint.name not in self.batch_values:
-                self._record(constraint, value, count)
+            indices = [part.index for part in parts if part.index is not None]
+            self.batch_values[constraint.name] = BatchValue(
+                constraint,
+                torch.cat([part.value.detach() for part in parts]),
+                index=torch.cat(indices) if indices else None,
+                estimate=torch.cat([self._example_multiplier(part) for part in parts]),
+            )
+        for value in pooled(shared, self.passes.ranks):
+            self._trained[value.constraint.name] = value
+            if value.constraint.name not in self.batch_values:
+                self._record(value)
 
-    def _record(self, constraint: Constraint, value: Tensor, count: Tensor | None) -> None:
-        weight = ConstraintValue(constraint, value, None).multiplier()
-        self.batch_values[constraint.name] = BatchValue(constraint, value, weight, count=count)
+    def _record(self, value: BatchValue) -> None:
+        value.estimate = ConstraintValue(value.constraint, value.value, None).multiplier()
+        self.batch_values[value.constraint.name] = value
 
-    def _example_weight(self, part: ConstraintValue) -> Tensor:
+    def _example_multiplier(self, part: ConstraintValue) -> Tensor:
         fitted = self.fitted.get((part.closure, part.constraint.name))
         return part.multiplier() if fitted is None else fitted.view_as(part.value)
 
-    def _coefficient(self, part: ConstraintValue) -> Tensor:
-        """Return the derivative of the step's objective with respect to the value."""
-        constraint, parts = part.constraint, len(self.passes.closures)
-        dual, count = constraint.dual, self._counts.get(constraint.name)
-        if constraint.per_example:
-            weight = self._example_weight(part) / len(part.value)
-        elif (
-            constraint.on_adversary
-            and self.passes.game.batches
-            and isinstance(dual, SharedMultipliers)
-        ):
-            weight = dual.latest  # the one that the perturbations were fitted to
-        else:
-            weight = self.batch_values[constraint.name].weight
-        if count is not None and part.count is not None and count is not part.count:
-            weight = weight * divide(part.count, count)
+    def _term(self, part: ConstraintValue) -> tuple[Tensor, Tensor]:
+        """Return a tensor with this micro-batch's graph, and the Lagrangian's derivative for it."""
+        passes, constraint = self.passes, part.constraint
+        value, parts, dual = part.value, len(passes.closures), constraint.dual
+        whole = self._trained.get(constraint.name)
+        if whole is None:  # per example
+            multiplier = self._example_multiplier(part) / (len(value) * parts)
+            return value, -multiplier if constraint.on_adversary else multiplier
+        multiplier = self.batch_values[constraint.name].estimate  # type: ignore[assignment]
+        if constraint.on_adversary and passes.game.batches and isinstance(dual, SharedMultipliers):
+            multiplier = dual.latest  # the one that the perturbations were fitted to
+        if isinstance(constraint.fn, PooledBound) and whole.sums is not None:
+            assert part.sums is not None
+            with torch.enable_grad():  # the factor makes up for DDP's mean over ranks
+                own = (part.sums - part.sums.detach()) * passes.ranks.size
+                value = constraint.fn.value(whole.sums + own, None)[0]
+        elif whole.count is not None and part.count is not None and whole.count is not part.count:
+            multiplier = multiplier * divide(part.count, whole.count)
         elif parts > 1:
-            weight = weight / parts
-        return -weight if constraint.on_adversary else weight
+            multiplier = multiplier / parts
+        return value, -multiplier if constraint.on_adversary else multiplier
 
     def _backward(self, result: Call, evaluated: list[ConstraintValue]) -> None:
         passes = self.passes
-        terms = [(r.value, self._coefficient(r)) for r in evaluated if r.value.requires_grad]
+        terms = [self._term(r) for r in evaluated if r.value.requires_grad]
         if result.ran_backward:
             self.ran_backward = True
             if evaluated:
@@ -165,7 +166,7 @@ class WeightPass:
         x = [tensor for tensor in self.passes.x if tensor.requires_grad]
         ranks = self.passes.ranks
         with torch.enable_grad():
-            total = sum(((value * weight).sum() for value, weight in terms), x[0].new_zeros(()))
+            total = sum(((value * factor).sum() for value, factor in terms), x[0].new_zeros(()))
         if self.passes.modules.mesh is not None:  # FSDP hands gradients over in `backward` alone
             self.passes.scaled(total).backward()
             return
@@ -183,4 +184,5 @@ class WeightPass:
 def _detached(evaluated: list[ConstraintValue]) -> list[ConstraintValue]:
     for part in evaluated:
         part.value = part.value.detach()
+        part.sums = None if part.sums is None else part.sums.detach()
     return evaluated

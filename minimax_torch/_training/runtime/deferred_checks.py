@@ -37,7 +37,7 @@ class DeferredChecks:
 
     def expect_finite(self, source: str, value: Tensor, *, first: bool = False) -> None:
         """Skip the step if the value is not finite. The first such source takes the blame."""
-        value = value.detach()
+        value = value.detach().abs() if value.is_complex() else value.detach()
         witness = value.sum(dtype=torch.float32) if value.ndim else value
         self._values.insert(0 if first else len(self._values), (source, witness))
 
@@ -75,7 +75,7 @@ class DeferredChecks:
         numbers = _stack([scalar for part in parts for scalar in part], device)
         rows = torch.stack(ranks.gather(numbers)).tolist() if ranks.size > 1 else [numbers.tolist()]
         columns = zip(*rows, strict=True)
-        found, raised, sizes, probe, flags = ([next(columns) for _ in part] for part in parts)
+        found, raised, sizes, probe, set_ = ([next(columns) for _ in part] for part in parts)
 
         if any(0 < flag < math.inf for column in raised for flag in column):
             for flag, error in self._usage_checks:
@@ -90,7 +90,7 @@ class DeferredChecks:
             examples=[int(count) for count in sizes[1]],
             loss=sum(sizes[2]) / len(rows),
             probe=[sum(column) / len(rows) for column in probe],
-            flags=dict(zip(self.flags, map(any, flags), strict=True)),
+            flags=dict(zip(self.flags, map(any, set_), strict=True)),
         )
 
     def first_non_finite(self) -> str:

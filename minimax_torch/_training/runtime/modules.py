@@ -10,18 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..._layers import Override, overridden, randomness_switches
 from ..._tensors import frozen
 from ..._torch_internals import without_buffer_broadcast, without_global_hook_warning
 from .buffers import Buffers
-
-DROPOUTS = (
-    nn.Dropout,
-    nn.Dropout1d,
-    nn.Dropout2d,
-    nn.Dropout3d,
-    nn.AlphaDropout,
-    nn.FeatureAlphaDropout,
-)
 
 
 class Modules:
@@ -35,8 +27,8 @@ class Modules:
         self.parameters: list[Tensor] = []
         self.replicas: list[DistributedDataParallel] = []
         self._seen: set[nn.Module] = set()
-        self._norms: list[nn.Module] = []
-        self._dropouts: list[nn.Module] = []
+        self._buffered: list[nn.Module] = []
+        self._dropouts: list[Override] = []
         self.reentrant = False  # whether they use gradient checkpointing of the reentrant kind
         # A compiled graph that was built for one backward pass cannot take several.
         self.eager_inner_passes = False
@@ -51,8 +43,8 @@ class Modules:
 
     @contextlib.contextmanager
     def watch(self) -> Iterator[None]:
-        """Span one step: note the running statistics, and look for modules if that is still due."""
-        self._buffers = [Buffers(self._norms)]
+        """Span one step: copy the buffers, and look for modules if that is still due."""
+        self._buffers = [Buffers(self._buffered)]
         if self.complete:
             yield
             return
@@ -69,13 +61,13 @@ class Modules:
         return frozen(weights if self.mesh is None else ())
 
     def restore_buffers(self) -> None:
-        """Undo this step's changes to running statistics."""
+        """Undo this step's changes to buffers, such as running statistics."""
         self._buffers[0].restore()
 
     @contextlib.contextmanager
     def preserving_buffers(self) -> Iterator[None]:
-        """Undo, on leaving, what the forward passes within did to running statistics."""
-        self._buffers.append(Buffers(self._norms))
+        """Undo, on leaving, what the forward passes within did to buffers."""
+        self._buffers.append(Buffers(self._buffered))
         try:
             yield
         finally:
@@ -111,21 +103,21 @@ class Modules:
             return
         new = [module for module in root.modules() if module not in self._seen]
         self._seen.update(new)
-        norms = [m for m in new if getattr(m, "track_running_stats", False)]
-        dropouts: list[nn.Module] = [m for m in new if isinstance(m, DROPOUTS)]
+        buffered = [m for m in new if next(m.buffers(recurse=False), None) is not None]
+        dropouts = randomness_switches(new)
         replicas = [m for m in new if isinstance(m, DistributedDataParallel)]
         parameters: list[Tensor] = [p for m in new for p in m.parameters(recurse=False)]
-        self._norms += norms
+        self._buffered += buffered
         self._dropouts += dropouts
         self.replicas += replicas
         self.parameters += parameters
         for buffers in self._buffers:
-            buffers.add(norms)
+            buffers.add(buffered)
         self._apply_mode(dropouts, replicas, parameters)
 
     def _apply_mode(
         self,
-        dropouts: list[nn.Module],
+        dropouts: list[Override],
         replicas: list[DistributedDataParallel],
         parameters: list[Tensor],
     ) -> None:
@@ -141,11 +133,5 @@ class Modules:
             stack.enter_context(replica.no_sync())
             stack.enter_context(without_buffer_broadcast(replica))
         if spared is not None:
-            for dropout in dropouts:
-                _override(stack, dropout, "training", False)
+            stack.enter_context(overridden(dropouts))
             stack.enter_context(self.frozen(p for p in parameters if id(p) not in spared))
-
-
-def _override(stack: contextlib.ExitStack, owner: object, name: str, value: Any) -> None:
-    stack.callback(setattr, owner, name, getattr(owner, name, None))
-    setattr(owner, name, value)

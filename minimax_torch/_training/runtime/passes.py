@@ -13,7 +13,7 @@ from torch import Tensor
 from ... import _torch_internals
 from ..._adversary.base import Mode
 from ..._problem.closure import Call, Closure, call
-from ..._problem.constraints import Constraint
+from ..._problem.constraints import Constraint, PooledBound
 from ..._problem.game import Game
 from ..._problem.multipliers import ExampleMultipliers, SharedMultipliers
 from .deferred_checks import DeferredChecks
@@ -38,6 +38,8 @@ class ConstraintValue:
     count: Tensor | None
     index: Tensor | None = None
     closure: int = 0  # the micro-batch's number
+    sums: Tensor | None = None  # of a `PooledBound`, like the next
+    carried: Tensor | None = None
 
     def multiplier(self) -> Tensor:
         """Return the multiplier estimate at this value, without a graph."""
@@ -84,6 +86,13 @@ class Passes:
 
     def read(self, constraint: Constraint, outputs: Any) -> ConstraintValue:
         """Evaluate a constraint, and tie its entries to examples if they belong to them."""
+        if isinstance(constraint.fn, PooledBound) and not constraint.per_example:
+            constraint.require_outputs(outputs)
+            sums = constraint.fn.sums(outputs)
+            value, counts, carried = constraint.fn.value(sums, constraint.earlier)
+            self.checks.expect_finite(f"constraint {constraint.name!r}", value)
+            constraint.check_shape(value, None)
+            return ConstraintValue(constraint, value, counts, sums=sums, carried=carried)
         value, count = constraint(outputs)
         self.checks.expect_finite(f"constraint {constraint.name!r}", value)
         batches = self.game.used

@@ -1,0 +1,69 @@
+"""Switches a model's random layers, or its whole training mode, off for a while."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from torch import nn
+
+_RANDOM_CLASS = re.compile(r"Drop(out|Path|Block|Connect|Layer)|LayerDrop|StochasticDepth|RReLU")
+# Layers that call functional dropout, or skip blocks, keep the probability under such a name.
+_DROP_RATE = re.compile(
+    r"(.*_)?(dropout(_p|_prob|_rate)?|drop_?(path|connect)?_(rate|prob)|drop_path|layer_?drop"
+    r"|stochastic_depth(_prob|_rate)?|sd_prob)"
+)
+
+Override = tuple[nn.Module, str, Any]  # a module, an attribute and its value
+
+
+def randomness_switches(modules: Iterable[nn.Module]) -> list[Override]:
+    """List the attributes that turn dropout and stochastic depth of every kind off.
+
+    Eval mode would do that, but it also changes BatchNorm, and what some models return.
+    """
+    switches: list[Override] = []
+    for module in modules:
+        if _is_random(module):
+            switches.append((module, "training", False))
+        switches += [
+            (module, name, 0.0)
+            for name, value in vars(module).items()
+            if isinstance(value, float) and 0 < value < 1 and _DROP_RATE.fullmatch(name)
+        ]
+    return switches
+
+
+@contextlib.contextmanager
+def overridden(overrides: Iterable[Override]) -> Iterator[None]:
+    """Set the attributes, and put their old values back on leaving."""
+    old = []
+    try:
+        for module, name, value in overrides:
+            old.append((module, name, getattr(module, name)))
+            setattr(module, name, value)
+        yield
+    finally:
+        for module, name, value in reversed(old):
+            setattr(module, name, value)
+
+
+def eval_mode(model: object) -> contextlib.AbstractContextManager[None]:
+    """Run a module as it will be deployed, gradients included. A plain function is left alone."""
+    modules = model.modules() if isinstance(model, nn.Module) else ()
+    # cuDNN's recurrent layers have no backward pass in eval mode. Without dropout, the modes agree.
+    return overridden(
+        (module, "dropout", 0.0) if isinstance(module, nn.RNNBase) else (module, "training", False)
+        for module in modules
+        if module.training
+    )
+
+
+def _is_random(module: nn.Module) -> bool:
+    if any(_RANDOM_CLASS.search(kind.__name__) for kind in type(module).__mro__):
+        return True
+    # A user's layer without any state has no other use for the training mode than noise.
+    state = (*module.children(), *module.parameters(False), *module.buffers(False))
+    return not state and not type(module).__module__.startswith("torch.")
