@@ -5,6 +5,7 @@ from ._adversary.indexed import Indexed
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
 from ._app.runs.checkpoints import load_model
+from ._evaluation.curve import RobustnessCurve, robustness_curve
 from ._evaluation.robustness import Evaluation, evaluate
 from ._monitoring.convergence import plot_convergence
 from ._monitoring.monitor import TensorBoardMonitor
@@ -23,6 +24,7 @@ __all__ = [
     "Indexed",
     "Muon",
     "Perturbation",
+    "RobustnessCurve",
     "SolveResult",
     "Status",
     "TensorBoardMonitor",
@@ -32,4 +34,5 @@ __all__ = [
     "load_model",
     "plot_convergence",
     "prox",
+    "robustness_curve",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,10 +18,10 @@ def tensor_of(output: Any) -> Tensor:
     if isinstance(output, Mapping):
         key = next((key for key in ("logits", "out") if key in output), None)
         output = output[key] if key else next(iter(output.values())) if len(output) == 1 else output
-    elif not isinstance(output, Tensor):
-        output = (
-            output[0] if isinstance(output, (tuple, list)) else getattr(output, "logits", output)
-        )
+    elif hasattr(output, "logits"):
+        output = output.logits
+    elif isinstance(output, (tuple, list)):  # a scalar ahead of the logits is the model's loss
+        output = next((entry for entry in output if getattr(entry, "ndim", 1)), output)
     if not isinstance(output, Tensor):
         raise TypeError(
             "The model must return logits, or a dict with a 'logits' entry, but returned "
@@ -48,8 +49,7 @@ def under_attack(model: nn.Module) -> Iterator[None]:
     dropouts: list[tuple[nn.RNNBase, float]] = []
     try:
         with torch.inference_mode(False), torch.enable_grad(), frozen(model.parameters()):
-            with contextlib.suppress(NotImplementedError):  # an exported program has one mode
-                model.eval()
+            _set_eval_mode(model)
             for module in model.modules():
                 if isinstance(module, nn.RNNBase):
                     # cuDNN has no backward pass in eval mode. Without dropout, the modes agree.
@@ -61,3 +61,18 @@ def under_attack(model: nn.Module) -> Iterator[None]:
             module.training = training
         for recurrent, dropout in dropouts:
             recurrent.dropout = dropout
+
+
+def uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """Run compiled modules eagerly, without loading the compiler if nothing has."""
+    loaded = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if loaded else contextlib.nullcontext()
+
+
+def _set_eval_mode(module: nn.Module) -> None:
+    try:
+        module.eval()
+    except NotImplementedError:  # an exported program has one mode, but its siblings have two
+        module.training = False
+        for child in module.children():
+            _set_eval_mode(child)

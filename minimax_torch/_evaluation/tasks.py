@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -14,87 +14,143 @@ from .._tensors import upcast
 from .classifier import logits_of, tensor_of
 
 PerExample = Callable[[Any, Tensor], Tensor]
-IGNORED = (-100, 255)  # labels of pixels and tokens that do not count
+IGNORED, VOID = -100, 255  # labels that do not count: torch's, and that of segmentation masks
 OWN_TASK = "For another task, such as regression, pass `loss` and `score`."
+SMOOTHING = 0.02  # of the maximum over classes in a targeted attack, as a share of the clean margin
+# Widths of the sigmoid that counts wrong labels, as shares of an example's mean clean margin.
+TEMPERATURES = (0.5, 0.15, 0.05)
 
 
 class Task:
-    """The base of the kinds of task. `read` prepares the model's output for the other methods."""
+    """The base of the kinds of task. `read` prepares the model's output for the other methods.
+
+    The default attack ascends `loss`, whose maxima do not depend on the logits' scale, and plain
+    PGD ascends `pgd_loss`. Each takes a `variant`: one value per example that selects its form.
+    """
 
     floor = 0.0  # a score this low needs no further attack
     sigmoid = False  # whether the model ends in one
-
-    def targets(self, given: Tensor, read: Any) -> Tensor:
-        """Check a batch's targets, and return them in the form that the other methods take."""
-        return given
 
     def read(self, output: Any) -> Any:
         """Return the logits."""
         logits = upcast(tensor_of(output))
         return logits.logit(torch.finfo(logits.dtype).eps) if self.sigmoid else logits
 
+    def targets(self, given: Tensor, read: Any) -> Tensor:
+        """Check a batch's targets, and return them in the form that the other methods take."""
+        return given
+
+    def labelled(self, targets: Tensor) -> Tensor:
+        """Say which examples have a label that counts."""
+        return (targets != IGNORED).reshape(len(targets), -1).any(1)
+
     def score(self, read: Any, targets: Tensor) -> Tensor:
         """Return each example's score; higher is better."""
         raise NotImplementedError
 
-    def aim(self, clean: Any, targets: Tensor, restart: int) -> Tensor | None:
-        """Return what a restart pushes each example towards, if it has an aim."""
+    def variants(self, clean: Any, targets: Tensor) -> list[Tensor | None]:
+        """Return the variants of `loss` that are worth a run each."""
+        return [None]
+
+    def loss(self, read: Any, targets: Tensor, variant: Tensor | None) -> Tensor:
+        """Return each example's loss."""
+        raise NotImplementedError
+
+    def pgd_variant(self, clean: Any, targets: Tensor, restart: int) -> Tensor | None:
+        """Return the variant of `pgd_loss` for a restart."""
         return None
 
-    def loss(self, read: Any, targets: Tensor, aim: Tensor | None) -> Tensor:
-        """Return each example's loss, which the attack ascends."""
-        raise NotImplementedError
+    def pgd_loss(self, read: Any, targets: Tensor, variant: Tensor | None) -> Tensor:
+        """Return each example's loss."""
+        return self.loss(read, targets, variant)
 
 
 class Classification(Task):
-    """One label per example. The score says whether it is predicted."""
+    """One label per example. The loss is minus a margin, so it is positive once the attack wins."""
 
-    def __init__(self, one_hot: bool) -> None:
+    def __init__(self, one_hot: bool = False) -> None:
         self.one_hot = one_hot
+        self.softmax = False  # whether to undo one
 
     def read(self, output: Any) -> Tensor:
-        return logits_of(super().read(output))
+        logits = logits_of(super().read(output))
+        return logits.clamp(min=torch.finfo(logits.dtype).tiny).log() if self.softmax else logits
 
     def targets(self, given: Tensor, read: Tensor) -> Tensor:
         labels, classes = given, read.shape[1]
-        if self.one_hot and _is_one_hot(given):
+        if self.one_hot and is_one_hot(given):
             return given.argmax(1)
         labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
         if labels.shape != read.shape[:1] or not _are_classes(labels, classes):
             raise ValueError(
-                f"Each example needs one whole-number label from 0 to {classes - 1}; got shape "
-                f"{tuple(given.shape)} and values {given.min():g} to {given.max():g}. {OWN_TASK}"
+                f"Each example needs one whole-number label from 0 to {classes - 1}, as many as "
+                f"the model has logits; got shape {tuple(given.shape)} and values "
+                f"{given.min():g} to {given.max():g}. {OWN_TASK}"
             )
         return labels.long()
 
     def score(self, read: Tensor, targets: Tensor) -> Tensor:
         return is_right(read, targets).float()
 
-    def aim(self, clean: Tensor, targets: Tensor, restart: int) -> Tensor | None:
+    def variants(self, clean: Tensor, targets: Tensor) -> list[Tensor | None]:
+        """Return the likeliest wrong classes: nine, as in AutoAttack."""
+        return list(_others(clean, targets).topk(min(9, clean.shape[1] - 1)).indices.unbind(1))
+
+    def loss(self, read: Tensor, targets: Tensor, variant: Tensor | None) -> Tensor:
+        """Return the lead of the class `variant`, or of the best wrong class, over the label."""
+        rival = _others(read, targets).amax(1) if variant is None else _pick(read, variant)
+        return rival - _pick(read, targets)
+
+    def pgd_variant(self, clean: Tensor, targets: Tensor, restart: int) -> Tensor | None:
         """After the first restart, aim at the best, second best, ... wrong class.
 
         Unlike the cross-entropy, that class's lead does not saturate when the logits are large.
         """
         if restart == 0:
             return None
-        wrong = clean.scatter(1, targets[:, None], -math.inf)
-        return wrong.topk(1 + (restart - 1) % (clean.shape[1] - 1)).indices[:, -1]
+        return _others(clean, targets).topk(1 + (restart - 1) % (clean.shape[1] - 1)).indices[:, -1]
 
-    def loss(self, read: Tensor, targets: Tensor, aim: Tensor | None) -> Tensor:
-        if aim is None:
+    def pgd_loss(self, read: Tensor, targets: Tensor, variant: Tensor | None) -> Tensor:
+        if variant is None:
             return F.cross_entropy(read, targets, reduction="none")
-        return (read.gather(1, aim[:, None]) - read.gather(1, targets[:, None]))[:, 0]
+        return self.loss(read, targets, variant)
+
+
+class Targeted(Classification):
+    """The targets are the classes that the attack wants. The score says that it has not won."""
+
+    def score(self, read: Tensor, targets: Tensor) -> Tensor:
+        return 1 - super().score(read, targets)
+
+    def variants(self, clean: Tensor, targets: Tensor) -> list[Tensor | None]:
+        return [_temperature(SMOOTHING * self.loss(clean, targets, None).abs())]
+
+    def loss(self, read: Tensor, targets: Tensor, variant: Tensor | None) -> Tensor:
+        """Return the target's lead over all other classes, smoothed at a temperature `variant`."""
+        if variant is None:
+            return -super().loss(read, targets, None)
+        leads = _others(read, targets) - _pick(read, targets)[:, None]
+        return -variant * (leads / variant[:, None]).logsumexp(1)
+
+    def pgd_variant(self, clean: Tensor, targets: Tensor, restart: int) -> Tensor | None:
+        return self.variants(clean, targets)[0] if restart % 2 else None
+
+    def pgd_loss(self, read: Tensor, targets: Tensor, variant: Tensor | None) -> Tensor:
+        losses = super().pgd_loss(read, targets, variant)
+        return -losses if variant is None else losses
 
 
 class ManyLabels(Task):
     """A label per pixel, token or attribute. The score is the share that are predicted."""
 
-    def __init__(self, class_dim: int | None) -> None:
-        """Without a `class_dim`, each logit stands for one yes or no."""
-        self.class_dim = class_dim
+    def __init__(self, class_dim: int | None, shifted: bool = False) -> None:
+        """Without a `class_dim`, each logit is a yes or no. `shifted` ones predict ahead."""
+        self.class_dim, self.shifted = class_dim, shifted
 
     def read(self, output: Any) -> Tensor:
         """Return logits of shape (examples, classes, positions)."""
+        if has_spans(output):
+            return upcast(torch.stack((output["start_logits"], output["end_logits"]), 2))
         logits = super().read(output)
         if self.class_dim is not None:
             return logits.movedim(self.class_dim, 1).flatten(2)
@@ -102,15 +158,16 @@ class ManyLabels(Task):
 
     def targets(self, given: Tensor, read: Tensor) -> Tensor:
         labels, classes = given.flatten(1).float(), read.shape[1]
-        for ignored in (label for label in IGNORED if not 0 <= label < classes):
-            labels = labels.masked_fill(labels == ignored, IGNORED[0])
-        counted = labels != IGNORED[0]
-        if labels.shape[1] != read.shape[2] or not _are_classes(labels * counted, classes):
+        if self.shifted:
+            labels = F.pad(labels[:, 1:], (0, 1), value=IGNORED)
+        if classes <= VOID:
+            labels = labels.masked_fill(labels == VOID, IGNORED)
+        if labels.shape[1] != read.shape[2] or not _are_classes(labels, classes):
             raise ValueError(
-                f"The labels must be whole numbers from 0 to {classes - 1}, or {IGNORED} to be "
-                f"ignored; got values {given.min():g} to {given.max():g}. {OWN_TASK}"
+                f"The labels must be whole numbers from 0 to {classes - 1}, or {IGNORED} or {VOID} "
+                f"to be ignored; got values {given.min():g} to {given.max():g}. {OWN_TASK}"
             )
-        if self.class_dim is None and (given == 255).any() and not (given == 1).any():
+        if self.class_dim is None and (given == VOID).any() and not (given == 1).any():
             raise ValueError("The masks hold 0 and 255, and 255 means ignored. Divide them by 255.")
         return labels.long()
 
@@ -118,16 +175,35 @@ class ManyLabels(Task):
         counted = targets >= 0
         return 1 - (counted & ~is_right(read, targets)).sum(1) / counted.sum(1).clamp(min=1)
 
-    def aim(self, clean: Tensor, targets: Tensor, restart: int) -> Tensor | None:
+    def variants(self, clean: Tensor, targets: Tensor) -> list[Tensor | None]:
+        margins, counted = self._margins(clean, targets)
+        typical = margins.abs().sum(1) / counted.sum(1).clamp(min=1)
+        return [None, *(_temperature(share * typical) for share in TEMPERATURES)]
+
+    def loss(self, read: Tensor, targets: Tensor, variant: Tensor | None) -> Tensor:
+        """Return minus the right labels' margins, or a smooth count of the wrong labels."""
+        margins, counted = self._margins(read, targets)
+        if variant is None:
+            return -margins.relu().sum(1)
+        return ((-margins / variant[:, None]).sigmoid() * counted).sum(1)
+
+    def pgd_variant(self, clean: Tensor, targets: Tensor, restart: int) -> Tensor | None:
         return targets if restart % 2 else None
 
-    def loss(self, read: Tensor, targets: Tensor, aim: Tensor | None) -> Tensor:
+    def pgd_loss(self, read: Tensor, targets: Tensor, variant: Tensor | None) -> Tensor:
         # Making a wrong label more wrong gains nothing, so only the right ones are attacked: by the
         # cross-entropy, or in every other restart by the probability, which favours close calls.
         losses = F.cross_entropy(read, targets, reduction="none")
-        if aim is not None:
+        if variant is not None:
             return -(-losses).exp().sum(1)
         return losses.clamp(max=math.log(2 * read.shape[1])).sum(1)
+
+    def _margins(self, read: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each label's lead over the best other class, and which of them count."""
+        labels = targets.clamp(min=0)
+        margins = _pick(read, labels) - _others(read, labels).max(1).values
+        counted = (targets >= 0) & margins.isfinite()
+        return torch.where(counted, margins, 0), counted
 
 
 class OwnTask(Task):
@@ -135,39 +211,22 @@ class OwnTask(Task):
 
     floor = -math.inf
 
-    def __init__(self, loss: PerExample, score: PerExample) -> None:
-        self._loss, self._score = loss, score
+    def __init__(self, loss: Any, score: Any) -> None:
+        self._loss = loss or (lambda *pair: -score(*pair))
+        self._score = score or (lambda *pair: -loss(*pair))
 
     def read(self, output: Any) -> Any:
         return output
+
+    def labelled(self, targets: Tensor) -> Tensor:
+        return targets.new_ones(len(targets), dtype=torch.bool)
 
     def score(self, read: Any, targets: Tensor) -> Tensor:
         scores = _per_example(self._score(read, targets), targets)
         return scores.nan_to_num(-math.inf, math.inf, -math.inf)
 
-    def loss(self, read: Any, targets: Tensor, aim: Tensor | None) -> Tensor:
+    def loss(self, read: Any, targets: Tensor, variant: Tensor | None) -> Tensor:
         return _per_example(self._loss(read, targets), targets)
-
-
-def recognize(output: Any, targets: Tensor) -> Task:
-    """Tell the task from the first batch. `output` must have its graph, to show a final sigmoid."""
-    found = tensor_of(output)
-    shape, wanted = tuple(found.shape), tuple(targets.shape)
-    task: Task
-    if found.ndim <= 2 and (targets.numel() == len(targets) or _is_one_hot(targets)):
-        task = Classification(one_hot=targets.numel() > len(targets))
-    elif found.numel() == targets.numel() and found.squeeze().shape == targets.squeeze().shape:
-        task = ManyLabels(None)
-    elif wanted in (shape[:1] + shape[2:], (shape[0], 1, *shape[2:])):
-        task = ManyLabels(1)
-    elif wanted == shape[:-1]:
-        task = ManyLabels(-1)
-    else:
-        raise ValueError(
-            f"Outputs of shape {shape} do not fit labels of shape {wanted}. {OWN_TASK}"
-        )
-    task.sigmoid = _ends_in_sigmoid(found)
-    return task
 
 
 def is_right(logits: Tensor, labels: Tensor) -> Tensor:
@@ -175,31 +234,37 @@ def is_right(logits: Tensor, labels: Tensor) -> Tensor:
     return (logits.argmax(1) == labels) & ~logits.isnan().any(1)
 
 
+def is_one_hot(labels: Tensor) -> bool:
+    """Say whether each row holds a single 1 among zeros."""
+    rows = labels.ndim == 2 and labels.shape[1] > 1
+    return (
+        rows
+        and _are_classes(labels, 2)
+        and bool(((labels >= 0).all() & (labels.sum(1) == 1)).all())
+    )
+
+
+def has_spans(output: Any) -> bool:
+    """Say whether this is the output of a model for extractive question answering."""
+    return isinstance(output, Mapping) and "start_logits" in output and "end_logits" in output
+
+
+def _pick(logits: Tensor, classes: Tensor) -> Tensor:
+    return logits.gather(1, classes[:, None])[:, 0]
+
+
+def _others(logits: Tensor, classes: Tensor) -> Tensor:
+    return logits.scatter(1, classes[:, None], -math.inf)
+
+
+def _temperature(values: Tensor) -> Tensor:
+    return torch.where((values > 0) & values.isfinite(), values, 1.0)
+
+
 def _are_classes(labels: Tensor, classes: int) -> bool:
     labels = labels.float()
-    return bool(((labels >= 0) & (labels < classes) & (labels % 1 == 0)).all())
-
-
-def _is_one_hot(labels: Tensor) -> bool:
-    rows = labels.ndim == 2 and labels.shape[1] > 1
-    return rows and _are_classes(labels, 2) and bool((labels.sum(1) == 1).all())
-
-
-def _ends_in_sigmoid(output: Tensor) -> bool:
-    node = output.grad_fn
-    reshapes = (
-        "View",
-        "UnsafeView",
-        "Reshape",
-        "Squeeze",
-        "Unsqueeze",
-        "Select",
-        "ToCopy",
-        "Clone",
-    )
-    while node is not None and node.name().startswith(reshapes):
-        node = node.next_functions[0][0]
-    return node is not None and node.name().startswith("Sigmoid")
+    valid = (labels >= 0) & (labels < classes) & (labels % 1 == 0)
+    return bool((valid | (labels == IGNORED)).all())
 
 
 def _per_example(values: Tensor, targets: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import string
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,6 +18,10 @@ from .._optimizer.optimizer import FALOptimizer
 
 # Vectors up to this length get a curve for each entry.
 MOST_CURVES = 20
+TILE_PIXELS = 64  # smaller images are enlarged to about this height
+# Catastrophic overfitting is reported when robust accuracy falls to this share of its best, and
+# that best was this far above the accuracy of a constant prediction, which is perfectly robust.
+FALLEN_SHARE, ABOVE_CONSTANT = 0.6, 0.1
 
 
 class TensorBoardMonitor:
@@ -25,8 +30,9 @@ class TensorBoardMonitor:
     Args:
         optimizer: The optimizer to watch, or a framework's wrapper of it.
         log_dir: The folder for the event files.
-        model: With `data`, adds clean and robust accuracy and images, and a warning on collapse.
-            The attack is the optimizer's first `Perturbation`. Under DDP, pass the inner module.
+        model: With `data`, adds clean and robust accuracy and images, and a warning of
+            catastrophic overfitting. The attack is the quick form of `evaluate`, under the
+            optimizer's first `Perturbation`. Under DDP, pass the inner module.
         data: Held-out examples, in any form that `evaluate` takes.
         every: Steps between scalars. On a GPU each logged step waits for the device.
         evaluate_every: Steps between evaluations.
@@ -71,22 +77,20 @@ class TensorBoardMonitor:
         self._evaluate_every = _checks.count("evaluate_every", evaluate_every)
         self._best, self._classes = 0.0, classes
         self._logged = optimizer.steps
-        self._writer = None
+        self._writer, self._started = None, False
         distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
         if not distributed or torch.distributed.get_rank() == 0:
-            # After a resume, this hides what the broken run logged beyond its checkpoint.
-            # A new run marks its start as well, since TensorBoard ignores the first such mark.
-            purge_step = self._logged + 1
-            self._writer = SummaryWriter(os.fspath(log_dir), purge_step=purge_step, flush_secs=10)
+            self._writer = SummaryWriter(os.fspath(log_dir), flush_secs=10)
             if hyperparameters:
                 _log_hyperparameters(self._writer, hyperparameters)
             self._hooks = (
+                optimizer.register_load_state_dict_post_hook(self._after_loading),
                 optimizer.register_step_post_hook(self._after_step),
                 optimizer.register_solve_hook(self._after_iteration),
             )
 
     def log_evaluation(self, result: Evaluation) -> None:
-        """Log accuracies and images at the present step, and warn if robustness has collapsed.
+        """Log accuracies and images at the present step, and warn of catastrophic overfitting.
 
         Args:
             result: What `evaluate` returned.
@@ -94,13 +98,15 @@ class TensorBoardMonitor:
         if self._writer is None:
             return
         step = self._optimizer.steps
-        self._writer.add_scalar("accuracy/clean", result.clean_accuracy, step)
-        self._writer.add_scalar("accuracy/robust", result.robust_accuracy, step)
+        self._write(
+            step,
+            {"accuracy/clean": result.clean_accuracy, "accuracy/robust": result.robust_accuracy},
+        )
         images = torch.stack(result.examples).float()
         if images.ndim == 5 and images.shape[2] in (1, 3):
             from torchvision.utils import make_grid
 
-            zoom = max(1, 64 // images.shape[3])
+            zoom = max(1, TILE_PIXELS // images.shape[3])
             tiles = images.flatten(0, 1).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
             grid = make_grid(tiles, images.shape[1], normalize=True, pad_value=0.5)
             self._writer.add_image("examples/clean_above_adversarial", grid, step)
@@ -111,14 +117,17 @@ class TensorBoardMonitor:
         for label in accuracies if len(accuracies) <= MOST_CURVES else ():
             self._writer.add_scalar(f"robust_by_class/{names[label]}", accuracies[label], step)
         shown = result.labels[: images.shape[1]].tolist()
-        self._writer.add_text("examples/labels", ", ".join(names[label] for label in shown), step)
-        # A constant prediction is perfectly robust, so only a fall from well above it counts.
-        trivial = int(result.labels.bincount().max()) / len(result.labels)
-        if self._best >= trivial + 0.1 and result.robust_accuracy < 0.6 * self._best:
+        caption = ", ".join(_escaped(str(names[label])) for label in shown)
+        self._writer.add_text("examples/labels", caption, step)
+        constant = int(result.labels.bincount().max()) / len(result.labels)
+        if (
+            self._best >= constant + ABOVE_CONSTANT
+            and result.robust_accuracy < FALLEN_SHARE * self._best
+        ):
             warnings.warn(
                 f"Robust accuracy has collapsed from {self._best:.1%} to "
-                f"{result.robust_accuracy:.1%}: the model may be overfitting the training attack. "
-                "Raise inner_steps, lower lr or ramp eps up.",
+                f"{result.robust_accuracy:.1%}: this may be catastrophic overfitting to the "
+                "training attack. Raise inner_steps, lower lr or ramp eps up.",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -140,10 +149,14 @@ class TensorBoardMonitor:
     def __exit__(self, *error: object) -> None:
         self.close()
 
+    def _after_loading(self, *hook_arguments: object) -> None:
+        self._logged, self._started = self._optimizer.steps, False
+
     def _after_step(self, *hook_arguments: object) -> None:
         optimizer = self._optimizer
         if optimizer.steps == self._logged:  # the step was skipped
             return
+        self._mark_start()
         self._logged = step = optimizer.steps
         if step % self._every == 0:
             scalars = {
@@ -161,7 +174,9 @@ class TensorBoardMonitor:
             with warnings.catch_warnings():
                 if step == 1:  # an untrained model may well predict one class
                     warnings.simplefilter("ignore", RuntimeWarning)
-                result = evaluate(self._model, self._data, self._attacks[0], steps=10, restarts=1)
+                result = evaluate(
+                    self._model, self._data, self._attacks[0], quick=True, progress=False
+                )
             self.log_evaluation(result)
 
     def _after_iteration(self, evaluations: int, scalars: dict[str, float]) -> None:
@@ -171,8 +186,28 @@ class TensorBoardMonitor:
 
     def _write(self, step: int, scalars: dict[str, float]) -> None:
         if self._writer is not None:
+            self._mark_start()
             for name, value in scalars.items():
                 self._writer.add_scalar(name, value, step)
+
+    def _mark_start(self) -> None:
+        """Hide what an interrupted run logged beyond its checkpoint.
+
+        This waits for the first entry, since the checkpoint may be loaded after the monitor is
+        built. A new run marks its start as well, because TensorBoard ignores the first such mark.
+        """
+        if self._writer is not None and not self._started:
+            from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+            event = Event(session_log=SessionLog(status=SessionLog.START))
+            file: Any = self._writer.file_writer
+            file.add_event(event, self._logged + 1)
+            self._started = True
+
+
+def _escaped(text: str) -> str:
+    """Write punctuation and line breaks as character references: TensorBoard renders Markdown."""
+    return "".join(f"&#{ord(c)};" if c in string.punctuation + "\n\r" else c for c in text)
 
 
 def _log_hyperparameters(writer: Any, settings: Mapping[str, Any]) -> None:

@@ -1,0 +1,1 @@
+"""The attacks of `evaluate`, one to a file."""

@@ -1,0 +1,206 @@
+"""The pass over the data that `evaluate` and `robustness_curve` share."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sized
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils import data as torch_data
+
+from .. import _checks
+from .._adversary.perturbation import Perturbation
+from .._adversary.threat_model import checked_mask
+from . import detection, tasks
+from .batches import BatchAdapter, Examples
+from .classifier import tensor_of, under_attack
+from .constraints import DomainConstraints
+from .results import Columns
+from .search import Search, Settings, clean_outcome, seeded
+
+SAMPLES = 16  # draws of a model that is found to be random
+PROGRESS_DELAY = 3  # seconds before the bar appears
+SHUFFLERS = (
+    torch_data.RandomSampler,
+    torch_data.SubsetRandomSampler,
+    torch_data.WeightedRandomSampler,
+)
+
+
+@dataclasses.dataclass
+class Evaluator:
+    """Prepares each batch for an attack, and collects the outcome. The fields are `evaluate`'s."""
+
+    model: nn.Module
+    attack: Perturbation
+    constraints: DomainConstraints
+    seed: int
+    mask: Any
+    target: Any
+    samples: int | None
+    at: nn.Module | None
+    task: tasks.Task | None = None  # detected by default
+    undo_softmax: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, nn.Module):
+            raise TypeError(
+                f"model must be an nn.Module, got {type(self.model).__name__}. Wrap it in one that "
+                "holds its layers, so that they can be put in eval mode."
+            )
+        if not isinstance(self.attack, Perturbation):
+            raise TypeError(f"attack must be one Perturbation, got {type(self.attack).__name__}.")
+        if self.at is not None and not isinstance(self.at, nn.Module):
+            raise TypeError(
+                f"at must be a module, such as model.get_submodule(name), got {self.at!r}."
+            )
+        if self.samples is not None:
+            self.samples = _checks.count("samples", self.samples)
+        self.adapter, self.columns = BatchAdapter(self.model, self.at), Columns()
+        self._settings: Settings | None = None
+
+    def run(self, data: Any, attack: Callable[[Search], None], progress: bool) -> tuple[str, ...]:
+        """Call `attack` on every batch. Give the warnings, and return their texts."""
+        from tqdm.auto import tqdm
+
+        done, hidden = 0, None if progress else True  # None hides the bar unless on a terminal
+        bar = tqdm(
+            desc="Attack",
+            total=_length(data),
+            unit=" examples",
+            leave=False,
+            delay=PROGRESS_DELAY,
+            disable=hidden,
+        )
+        with bar, under_attack(self.model):
+            for batch in self.adapter.batches(data):
+                if search := self._search(batch, done, data):
+                    # The attack must not see the draws that judge it.
+                    draws = seeded(batch.inputs.device, self.seed + done + 1)
+                    with draws if search.settings.random else contextlib.nullcontext():
+                        attack(search)
+                    self.columns.add(infeasible=search.score == torch.inf)
+                done += len(batch)
+                bar.update(len(batch))
+        if not self.columns.parts:
+            raise ValueError("There are no examples to evaluate, or none with a label.")
+        if self.target is not None and torch.as_tensor(self.target).numel() not in (1, done):
+            raise ValueError(f"target has {len(self.target)} classes for {done} examples.")
+        messages = (*self.adapter.warnings, *self.columns.warnings())
+        for message in messages:
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return messages
+
+    def _search(self, batch: Examples, done: int, data: Any) -> Search | None:
+        """Check a batch and note its clean outcome. `done` examples came before it."""
+        batch = dataclasses.replace(batch, mask=self._mask_for(batch, done, data))
+        ball = self.attack.threat_model.batch(batch.inputs, None, batch.mask)
+        if ball.overshoot() > 0:
+            raise ball.bounds_error()
+        with torch.no_grad():
+            output = batch(batch.inputs)
+        settings = self._settings = self._settings or self._detect(batch, output)
+        task, like_probabilities = settings.task, False
+        if classifies := isinstance(task, tasks.Classification):
+            like_probabilities = not task.sigmoid and detection.like_probabilities(
+                tensor_of(output)
+            )
+            task.softmax = (
+                like_probabilities and self.undo_softmax and tensor_of(output)[0].numel() > 1
+            )
+        read = task.read(output)
+        labels = task.targets(batch.targets, read)
+        targets = labels if self.target is None else self._target_for(read, done, data)
+        batch, labelled = dataclasses.replace(batch, targets=targets), task.labelled(labels)
+        if not labelled.any():
+            return None
+        if not labelled.all():
+            batch, labels, read = batch[labelled], labels[labelled], read[labelled]
+        clean = clean_outcome(batch, settings, read)
+        if classifies:
+            self.columns.add(
+                clean=tasks.is_right(clean.read, labels),
+                predictions=clean.read.argmax(1),
+                probabilities=torch.full_like(labels, like_probabilities),
+            )
+        else:
+            self.columns.add(clean=clean.score)
+        self.columns.add(labels=labels)
+        return Search(batch, settings, clean)
+
+    def _detect(self, batch: Examples, output: Any) -> Settings:
+        task = self.task or detection.detect_task(batch, output)
+        if self.target is not None:
+            if not isinstance(task, tasks.Classification):
+                raise ValueError("target needs a classifier with one label for each example.")
+            sigmoid, task = task.sigmoid, tasks.Targeted(task.one_hot)
+            task.sigmoid = sigmoid
+        random = (self.samples or 1) > 1 or detection.is_random(batch, task)
+        if random and self.samples is None:
+            self.adapter.warnings[
+                f"The model is random in eval mode, so each gradient and each decision averages "
+                f"{SAMPLES} draws (EOT). Pass `samples` to choose their number."
+            ] = None
+        samples = self.samples or (SAMPLES if random else 1)
+        return Settings(
+            task, self.attack.threat_model, self.constraints, self.seed, random, samples
+        )
+
+    def _mask_for(self, batch: Examples, done: int, data: Any) -> Tensor | None:
+        mask = self.mask
+        if mask is None:
+            return batch.mask
+        if callable(mask):
+            mask = mask(batch.inputs)
+        elif getattr(mask, "ndim", 0) == batch.inputs.ndim and len(mask) > 1:
+            _check_order("mask", data)
+            mask = mask[done : done + len(batch)]
+        mask = checked_mask(mask, batch.inputs)
+        return mask if batch.mask is None else mask & batch.mask
+
+    def _target_for(self, logits: Tensor, done: int, data: Any) -> Tensor:
+        given, (count, classes) = torch.as_tensor(self.target, device=logits.device), logits.shape
+        if given.numel() > 1:
+            _check_order("target", data)
+        target = (
+            given.flatten()[done : done + count]
+            if given.numel() > 1
+            else given.reshape(1).repeat(count)
+        )
+        if (
+            len(target) < count
+            or ((target < 0) | (target >= classes) | (target.float() % 1 != 0)).any()
+        ):
+            raise ValueError(
+                f"target must be a class from 0 to {classes - 1}, or one for each example; got "
+                f"shape {tuple(given.shape)} and values {given.min():g} to {given.max():g}."
+            )
+        return target.long()
+
+
+def _check_order(name: str, data: Any) -> None:
+    samplers = (
+        getattr(data, "sampler", None),
+        getattr(getattr(data, "batch_sampler", 0), "sampler", None),
+    )
+    if any(isinstance(sampler, SHUFFLERS) for sampler in samplers):
+        raise ValueError(
+            f"{name} has a row for each example, but the loader shuffles them. Pass a loader "
+            "that keeps their order."
+        )
+
+
+def _length(data: Any) -> int | None:
+    """Return the number of examples, if it is known before they are read."""
+    if isinstance(data, torch_data.DataLoader):
+        data = data.sampler if data.batch_size else None
+    elif isinstance(data, (tuple, Mapping)):
+        data = next(iter(data.values() if isinstance(data, Mapping) else data), None)
+        data = data if isinstance(data, Tensor) else None
+    elif not isinstance(data, torch_data.Dataset):
+        return None
+    return len(data) if isinstance(data, Sized) else None

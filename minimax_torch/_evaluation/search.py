@@ -1,0 +1,202 @@
+"""What all attacks share: queries of the model, and each example's worst point so far."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._adversary.batch import Batch
+from .._adversary.threat_model import ThreatModel
+from .._tensors import per_example, upcast
+from .batches import Examples
+from .constraints import ConstrainedUpdate, DomainConstraints
+from .tasks import OwnTask, Task
+
+ROUNDING = 1e-4  # values that differ by less, relative to their size, count as equal
+Loss = Callable[[Any, Tensor, Tensor | None], Tensor]
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What stays the same from batch to batch."""
+
+    task: Task
+    threat: ThreatModel
+    constraints: DomainConstraints
+    seed: int
+    random: bool  # whether the model is
+    samples: int  # draws that each gradient and each decision average
+
+
+class Outcome(NamedTuple):
+    """The model's answer at a point, averaged over draws."""
+
+    point: Tensor
+    read: Any  # the logits; nothing for a user's own task
+    score: Tensor
+    loss: Tensor  # the task's plain loss, whichever was ascended
+    ascended: Tensor
+    gradient: Tensor  # of `ascended`; empty if none was asked for
+
+
+def query(
+    batch: Examples,
+    settings: Settings,
+    point: Tensor,
+    loss: Loss | None = None,
+    variant: Tensor | None = None,
+    differentiate: bool = False,
+) -> Outcome:
+    """Run the model at a point. Draws are averaged as in EOT (Athalye et al., 2018)."""
+    task, point = settings.task, point.detach().requires_grad_(differentiate)
+    own, sums = isinstance(task, OwnTask), None
+    for _ in range(settings.samples):
+        with torch.set_grad_enabled(differentiate):
+            read = task.read(batch(point))
+            losses = (loss or task.loss)(read, batch.targets, variant)
+        gradient = _gradient(losses, point) if differentiate else losses.new_zeros(0)
+        draw = [task.score(read, batch.targets) if own else read, losses, gradient]
+        draw = [part.detach() for part in draw]
+        sums = draw if sums is None else [a + b for a, b in zip(sums, draw, strict=True)]
+    assert sums is not None
+    mean, losses, gradient = sums if settings.samples == 1 else (s / settings.samples for s in sums)
+    if own:
+        return Outcome(point.detach(), None, mean, losses, losses, gradient)
+    score, plain = task.score(mean, batch.targets), task.loss(mean, batch.targets, None)
+    return Outcome(point.detach(), mean, score, plain, losses, gradient)
+
+
+def clean_outcome(batch: Examples, settings: Settings, read: Any) -> Outcome:
+    """Return the outcome at the inputs, given one draw of the model's output there."""
+    if settings.random:
+        return _judge(batch, settings, batch.inputs)
+    with torch.no_grad():
+        score = settings.task.score(read, batch.targets)
+        loss = settings.task.loss(read, batch.targets, None)
+    return Outcome(batch.inputs, read, score, loss, loss, loss.new_zeros(0))
+
+
+def _judge(batch: Examples, settings: Settings, point: Tensor) -> Outcome:
+    """Run the model at a point, with the same draws each time."""
+    with seeded(point.device, settings.seed):
+        return query(batch, settings, point)
+
+
+@contextlib.contextmanager
+def seeded(device: torch.device, seed: int) -> Iterator[None]:
+    """Seed a random model's draws, and restore the caller's generators afterwards."""
+    on_cpu = device.type == "cpu"
+    kind = "cuda" if on_cpu else device.type  # the CPU's generator is always forked
+    with torch.random.fork_rng([] if on_cpu else [device], device_type=kind):
+        (torch.default_generator if on_cpu else torch).manual_seed(seed)
+        yield
+
+
+class Search:
+    """One batch under attack. `rows` are always numbers of its examples."""
+
+    def __init__(
+        self, batch: Examples, settings: Settings, clean: Outcome, scale: Tensor | None = None
+    ) -> None:
+        """`scale` multiplies each example's radius."""
+        self.batch, self.settings, self.task, self.clean = batch, settings, settings.task, clean
+        self.scale = scale
+        self.rows = torch.arange(len(batch), device=batch.inputs.device)
+        # One draw's success may be luck, so a random model is attacked to the end and judged anew.
+        self.floor = -math.inf if settings.random else self.task.floor
+        update = self.constrained(self.rows, self.ball(self.rows))
+        self.score = (
+            torch.where(update.feasible, clean.score, math.inf) if update else clean.score.clone()
+        )
+        if settings.random:
+            self.score[clean.score <= self.task.floor] = self.floor
+        self.loss, self.point = clean.loss.clone(), batch.inputs.clone()
+        self.had_gradient = torch.zeros_like(self.rows, dtype=torch.bool)
+        self._generator = torch.Generator("cpu")
+
+    def narrowed(self, rows: Tensor, scale: Tensor) -> Search:
+        """Return a new search of some of a classifier's examples, with `scale` times the radius."""
+        clean = Outcome._make(part[rows] if len(part) else part for part in self.clean)
+        return Search(self.batch[rows], self.settings, clean, scale)
+
+    def unbroken(self, rows: Tensor) -> Tensor:
+        """Say which of these examples are still worth attacking."""
+        return self.score[rows] > self.floor
+
+    def without_gradient(self) -> Tensor:
+        """Say which examples survived without ever giving a gradient."""
+        return ~self.had_gradient & (torch.minimum(self.score, self.clean.score) > self.task.floor)
+
+    def moved_without_gradient(self) -> Tensor:
+        """Say which of those had their loss raised. A constant model has no gradient to mask."""
+        return self.without_gradient() & (self.loss - self.clean.loss > ROUNDING * self.loss.abs())
+
+    def ball(self, rows: Tensor, factor: float = 1.0) -> Batch:
+        """Return the threat model's region for these examples, with `factor` times its radius."""
+        inputs, mask = self.batch.inputs[rows], self.batch.mask
+        scale = factor if self.scale is None else per_example(factor * self.scale[rows], inputs)
+        mask = mask[rows] if mask is not None and len(mask) > 1 else mask
+        return self.settings.threat.batch(inputs, None, mask, scale)
+
+    def constrained(self, rows: Tensor, ball: Batch) -> ConstrainedUpdate | None:
+        """Return the update that keeps to the domain constraints, if there are any."""
+        constraints = self.settings.constraints
+        return (
+            ConstrainedUpdate(ball, self.batch.inputs[rows], constraints) if constraints else None
+        )
+
+    def delta(self, rows: Tensor) -> Tensor:
+        """Return the worst perturbations so far."""
+        return upcast(self.point[rows]) - upcast(self.batch.inputs[rows])
+
+    def noise(self, number: int) -> Tensor:
+        """Return noise in [-1, 1] that all examples share, so that batching changes no result."""
+        self._generator.manual_seed(hash((self.settings.seed, number)) % 2**32)
+        shape = (1, *self.batch.inputs.shape[1:])
+        noise = torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu")
+        return (2 * noise - 1).to(upcast(self.batch.inputs[:0]))
+
+    def query(self, rows: Tensor, ball: Batch, **how: Any) -> Outcome:
+        """Run the model at the ball's present perturbation."""
+        batch = self.batch[rows]
+        outcome = query(batch, self.settings, ball.perturbed(batch.inputs, False), **how)
+        if len(outcome.gradient):
+            self.had_gradient[rows] |= outcome.gradient.reshape(len(rows), -1).any(1)
+        return outcome
+
+    def record(
+        self, rows: Tensor, outcome: Outcome, update: ConstrainedUpdate | None, latest: bool = False
+    ) -> None:
+        """Keep feasible points of lower score. Ties go to the higher loss, or to the `latest`."""
+        score, loss = self.score[rows], self.loss[rows]
+        tie = (outcome.score == score) & (latest or outcome.loss > loss)
+        worse = ((outcome.score < score) | tie) & (score > self.floor)
+        if update is not None:
+            worse &= update.feasible
+        self.score[rows] = torch.where(worse, outcome.score.to(score.dtype), score)
+        self.loss[rows] = torch.where(worse, outcome.loss, loss)
+        point = outcome.point
+        self.point[rows] = torch.where(per_example(worse, point), point, self.point[rows])
+
+    def verdict(self) -> Tensor:
+        """Return each example's score at its worst point, the clean input included."""
+        score = self.score
+        if self.settings.random:
+            score = _judge(self.batch, self.settings, self.point).score
+            unharmed = per_example(self.clean.score < score, self.point)
+            self.point = torch.where(unharmed, self.batch.inputs, self.point)
+        return torch.minimum(self.clean.score, score)
+
+
+def _gradient(losses: Tensor, point: Tensor) -> Tensor:
+    """Return the input gradient, with zeros where the model cuts it off or makes it NaN."""
+    if not losses.requires_grad:
+        return torch.zeros_like(upcast(point))
+    (gradient,) = torch.autograd.grad(losses.sum(), point, materialize_grads=True)
+    return upcast(gradient.nan_to_num())
