@@ -10,6 +10,7 @@ nav:
   - Tutorials:
       - tutorials/robust.md
       - tutorials/bound.md
+      - tutorials/finetune.md
       - tutorials/game.md
       - migrating.md
   - Library:

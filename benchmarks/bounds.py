@@ -1,40 +1,39 @@
-"""Stated bounds on the reference task: our defaults, and Cooper's dual ascent at some rates.
+"""Stated bounds in runs of three lengths: our defaults beside Cooper's at a grid of dual rates.
 
-Every run has our adversary, so only the multipliers differ. A bound is measured at the end on the
-whole training set; one under attack, at the perturbations that the last epoch stored.
+Every run has our adversary and the same constraint, so only the multipliers differ. A bound is
+measured at the end on the whole training set; one under attack, at training's own perturbations.
 """
 
 from __future__ import annotations
 
+import statistics
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import common
 import cooper
 import torch
-import trainers
-import yardsticks
-from quick_conv import quicken
-from task import REFERENCE
+from bound_tasks import TASKS, BoundTask
+from task import Examples
 from torch import Tensor, nn
 
-from minimax_torch import FALOptimizer, Perturbation, formulations
+from minimax_torch import FALOptimizer, Perturbation, evaluate, formulations
 
-BOUNDS = {
-    "clean error 12": lambda model: formulations.clean_error_bound(model, 0.12),
-    "clean error 14.5": lambda model: formulations.clean_error_bound(model, 0.145),
-    "class loss 100": lambda model: formulations.class_loss_bound(1.0),
-    "class error 50": lambda model: formulations.class_error_bound(0.5),
-}
-
-
-def values(found: Any) -> tuple[Tensor, Tensor]:
-    """Return a bound's entries and their counts, which a plain value leaves out."""
-    return found if isinstance(found, tuple) else (found.view(1), torch.ones(1))
+KEYS = ["task", "steps", "method", "seed"]
+HELD_OUT = 0.2  # the share of the training set, for the method "held_out"
+ATTACKED = 2000  # the training examples behind robust figures
+# A run holds its bound if it ends at most this many points over, on average over its seeds.
+TOLERANCE_SHORT, TOLERANCE_LONG = 1.0, 0.3
 
 
-def with_cooper(optimizer: FALOptimizer, bound: Any, entries: int, rate: float) -> Any:
+def entries(found: Any) -> Tensor:
+    """Return a bound's values, which are zero for an absent group."""
+    return (found[0] * (found[1] > 0) if isinstance(found, tuple) else found).flatten()
+
+
+def with_cooper(optimizer: FALOptimizer, bound: Any, count: int, rate: float) -> Any:
     """Return what adds Cooper's term to a closure's loss. Its dual step follows our step."""
-    multiplier = cooper.multipliers.DenseMultiplier(num_constraints=entries)
+    multiplier = cooper.multipliers.DenseMultiplier(num_constraints=count)
     constraint = cooper.Constraint(
         cooper.ConstraintType.INEQUALITY, cooper.formulations.Lagrangian, multiplier
     )
@@ -45,73 +44,173 @@ def with_cooper(optimizer: FALOptimizer, bound: Any, entries: int, rate: float) 
         ascent.zero_grad()
         multiplier.post_step_()
 
-    def weighted(loss: Tensor, outputs: formulations.Outputs) -> Tensor:
+    def lagrangian(loss: Tensor, outputs: formulations.Outputs) -> Tensor:
         if optimizer.in_inner_pass:
             return loss
-        value, count = values(bound(outputs))
-        state = cooper.ConstraintState(violation=value * (count > 0))
-        for_weights, for_multiplier = (
+        state = cooper.ConstraintState(violation=entries(bound(outputs)))
+        primal, dual = (
             constraint.compute_contribution_to_lagrangian(state, side).lagrangian_contribution
             for side in ("primal", "dual")
         )
-        for_multiplier.backward()
-        return loss + for_weights
+        dual.backward()
+        return loss + primal
 
     optimizer.register_step_post_hook(ascend)
-    return weighted
+    return lagrangian
+
+
+def batches(rows: Tensor, size: int) -> Iterator[Tensor]:
+    while True:
+        yield from rows[torch.randperm(len(rows))].split(size)
+
+
+def train(
+    task: BoundTask, model: nn.Module, attack: Any, bound: Any, steps: int, method: str
+) -> None:
+    (inputs, labels), _ = task.data()
+
+    def closure(rows: Tensor) -> Any:
+        return formulations.robust_loss(model, attack, inputs[rows], labels[rows], rows)
+
+    told = None if method == "no_length" else steps
+    optimizer = FALOptimizer(model.parameters(), attack, total_steps=told)
+    rows, held_out = torch.randperm(len(labels)), None
+    finish: Callable[..., Any] = lambda *found: found  # noqa: E731
+    if method.startswith("cooper"):
+        count = len(entries(bound(closure(rows[:9])[1])))
+        finish = with_cooper(optimizer, bound, count, float(method.split()[1]))
+    elif method != "free":
+        optimizer.add_constraint(bound)
+    if method == "held_out":
+        apart, rows = rows.tensor_split([round(HELD_OUT * len(rows))])
+        held_out = batches(apart, task.batch_size)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, task.lr, total_steps=steps)
+    for _, batch in zip(range(steps), batches(rows, task.batch_size), strict=False):
+        other = held_out and next(held_out)
+        with torch.autocast("cpu", torch.bfloat16, task.half_precision):
+            optimizer.step(
+                lambda: finish(*closure(batch)), held_out=held_out and (lambda: closure(other))
+            )
+        schedule.step()
 
 
 @torch.no_grad()
-def over(
-    model: nn.Module, attack: Perturbation, bound: Any, images: Tensor, labels: Tensor
-) -> float:
-    parts = [
-        values(bound(formulations.robust_loss(model, attack, images[rows], labels[rows], rows)[1]))
-        for rows in torch.arange(len(images)).split(500)
+def over(model: nn.Module, attack: Any, bound: Any, examples: Examples) -> float:
+    """Return the worst entry on all examples as one batch, in points or hundredths."""
+    inputs, labels = examples
+    in_parts = lambda batch: torch.cat([model(part) for part in batch.split(500)])  # noqa: E731
+    outputs = formulations.robust_loss(in_parts, attack, inputs, labels, torch.arange(len(labels)))[
+        1
     ]
-    return 100 * (sum(v * n for v, n in parts) / sum(n for _, n in parts)).max().item()
+    return 100 * entries(bound(outputs)).max().item()
 
 
-def measure(name: str, method: str, seed: int) -> None:
+def measure(name: str, steps: int, method: str, seed: int) -> dict[str, Any]:
     torch.manual_seed(seed)
-    (train, test), model = REFERENCE.data(), quicken(REFERENCE.model())
-    attack, bound = Perturbation("linf", REFERENCE.eps, bounds=(0, 1)), BOUNDS[name](model)
-    optimizer, finish = FALOptimizer(model.parameters(), attack, lr=REFERENCE.lr), None
-    if method == "ours":
-        optimizer.add_constraint(bound)
-    elif method != "free":
-        finish = with_cooper(optimizer, bound, 10 if "class" in name else 1, float(method))
+    task = TASKS[name]
+    (training, test), model = task.data(), task.model()
+    attack = Perturbation("linf", task.eps, bounds=(0, 1)) if task.eps else None
+    bound = task.bound(model, steps)
+    train(task, model, attack, bound, steps, method)
+    row = dict(zip(KEYS, (name, steps, method, seed), strict=True))
+    row["over"] = over(model, attack, bound, training)
+    if attack is None:
+        row["over_test"] = over(model, None, bound, test)
+        row["accuracy"] = common.percent((model(training[0])[:, 0] > 0) == training[1])
+        return row
+    sample = training[0][:ATTACKED], training[1][:ATTACKED]
+    result = evaluate(model, sample, attack, steps=10, restarts=1)
+    row["accuracy"] = 100 * result.robust_accuracy
+    if name.startswith("class") and method == "ours":  # the same examples under both attacks
+        worst = evaluate(model, sample, attack, keep=True).adversarial
+        row["over_sample"] = over(model, attack, bound, sample)
+        row["over_attacked"] = over(model, None, bound, (worst, sample[1]))
+    return row
 
-    def step(*batch: Tensor) -> None:
-        def closure() -> Any:
-            found = formulations.robust_loss(model, attack, *batch)
-            return finish(*found) if finish else found
 
-        with trainers.half_precision():
-            optimizer.step(closure)
+def step_cost(name: str) -> None:
+    """Time our step and hand-written gradient descent-ascent, in turns of 50."""
+    task = TASKS[name]
+    (inputs, labels), models = task.data()[0], (task.model(), task.model())
+    bound, rows = task.bound(models[0], 0), batches(torch.arange(len(labels)), task.batch_size)
+    optimizer, adam = FALOptimizer(models[0].parameters()), torch.optim.Adam(models[1].parameters())
+    optimizer.add_constraint(bound)
+    multiplier = [torch.zeros(())]
 
-    trainers.Run((optimizer, step), train, REFERENCE.epochs, seed).advance()
-    row = {
-        "bound": name,
-        "method": method,
-        "seed": seed,
-        "over": over(model, attack, bound, *train),
-    }
-    common.record("bounds", row | yardsticks.scores(model, test, REFERENCE.eps, seed))
+    def closure(model: nn.Module, batch: Tensor) -> Any:
+        return formulations.robust_loss(model, None, inputs[batch], labels[batch])
+
+    def ours() -> None:
+        batch = next(rows)
+        optimizer.step(lambda: closure(models[0], batch))
+
+    def by_hand() -> None:
+        loss, outputs = closure(models[1], next(rows))
+        value = bound(outputs)[0]
+        adam.zero_grad()
+        (loss + (multiplier[0] * value).sum()).backward()
+        adam.step()
+        multiplier[0] = (multiplier[0] + 0.05 * value.detach()).clamp(min=0)
+
+    seconds = common.timed_in_turns({"ours": ours, "by_hand": by_hand}, turns=20, calls=50)
+    ratio = statistics.median(a / b for a, b in zip(*seconds.values(), strict=True))
+    common.record("costs", {"task": name, "over_by_hand": ratio})
+
+
+def summarize() -> None:
+    """Print our runs beside Cooper's most accurate rate that holds the bound, or its closest."""
+
+    def mean(rows: list[dict], key: str) -> float:
+        return statistics.mean(row[key] for row in rows)
+
+    found = common.grouped(common.recorded("bounds", KEYS), "task", "steps", "method")
+    for name, task in TASKS.items():
+        for steps in task.lengths:
+            ours = found.get((name, steps, "ours"))
+            grid = {
+                r: found[key] for r in task.rates if (key := (name, steps, f"cooper {r}")) in found
+            }
+            if not (ours and grid):
+                continue
+            limit = TOLERANCE_LONG if steps == task.lengths[-1] else TOLERANCE_SHORT
+            rate = min(
+                grid, key=lambda r: (max(limit, mean(grid[r], "over")), -mean(grid[r], "accuracy"))
+            )
+            cells = [
+                f"{mean(rows, key):.1f}"
+                for rows in (ours, grid[rate])
+                for key in ("over", "accuracy")
+            ]
+            common.print_row(name, steps, common.by_seed(ours, "over"), *cells, rate)
+    for key, rows in found.items():
+        extra = [k for k in ("over_test", "over_sample", "over_attacked") if k in rows[0]]
+        if not key[2].startswith("cooper"):
+            common.print_row(
+                *key, *(f"{k} {mean(rows, k):.1f}" for k in ("over", "accuracy", *extra))
+            )
 
 
 if __name__ == "__main__":
+    methods = ["ours", "cooper", "no_length", "held_out", "free"]
     options = common.arguments(
         __doc__,
-        bounds={"nargs": "*", "default": list(BOUNDS), "choices": BOUNDS},
-        methods={"nargs": "*", "default": ["ours"], "help": "ours, free, or one of Cooper's rates"},
+        tasks={"nargs": "*", "default": list(TASKS), "choices": TASKS},
+        methods={"nargs": "*", "default": methods[:2], "choices": methods},
+        lengths={"type": int, "nargs": "*", "default": [0, 1, 2], "help": "0 is the shortest"},
         seeds={"type": int, "nargs": "*", "default": [0, 1, 2]},
+        cost={"action": "store_true", "help": "time a step on a task without an attack instead"},
     )
-    for seed in options.seeds:
-        for name in options.bounds:
-            for method in options.methods:
-                measure(name, method, seed)
-    rows = common.recorded("bounds", ["bound", "method", "seed"])
-    for key, own in common.grouped(rows, "bound", "method").items():
-        columns = ("over", "clean", "apgd", "worst_class")
-        common.print_row(*key, *(common.by_seed(own, c) for c in columns))
+    for name in options.tasks:
+        if options.cost:
+            step_cost(name)
+            continue
+        grid = [f"cooper {rate}" for rate in TASKS[name].rates]
+        for method in (
+            m for kind in options.methods for m in (grid if kind == "cooper" else [kind])
+        ):
+            for length in options.lengths:
+                for seed in options.seeds:
+                    common.record(
+                        "bounds", measure(name, TASKS[name].lengths[length], method, seed)
+                    )
+    summarize()

@@ -1,8 +1,8 @@
-"""The training suite: FALOptimizer beside PGD-10 and the one-pass methods, on six tasks.
+"""The training suite: FALOptimizer beside PGD-10 and the single-step methods, on six tasks.
 
-A peer trains for the task's epochs, and its accuracy is stored once. FALOptimizer gets a tenth
-fewer, so that it takes about a one-pass peer's time. While it trains, the peers take a few timed
-steps on twin networks now and then, so that the ratios of time come from one run.
+A baseline trains for the task's epochs, and its accuracy is stored once. FALOptimizer gets a tenth
+fewer, so that it takes about a single-step baseline's time. While it trains, the baselines take a
+few timed steps on networks of their own now and then, so that the ratios of time come from one run.
 """
 
 from __future__ import annotations
@@ -11,18 +11,18 @@ import dataclasses
 import statistics
 from typing import Any
 
+import accuracy
+import baselines
 import common
-import peers
 import torch
 import trainers
-import yardsticks
 from quick_conv import quicken
 from task import TASKS, Task
 from torch import Tensor, nn
 
 from minimax_torch import Muon, formulations
 
-PEERS = {
+BASELINES = {
     "pgd10": "PGD-10",
     "n_fgsm": "N-FGSM",
     "fast_fgsm": "fast FGSM",
@@ -40,8 +40,8 @@ EXTRAS: dict[str, tuple[str, str, dict[str, Any], dict[str, Any]]] = {
     "fal_muon_2_epochs": ("fal", "relu", {"epochs": 2, "lr": 2e-2}, {"base": Muon}),
     "fal_trades": ("fal", "relu", {}, {"loss": formulations.trades_loss}),
     "fal_mart": ("fal", "relu", {}, {"loss": formulations.mart_loss}),
-    "pgd10_trades": ("pgd10", "relu", {}, {"objective": peers.trades}),
-    "pgd10_mart": ("pgd10", "relu", {}, {"objective": peers.mart}),
+    "pgd10_trades": ("pgd10", "relu", {}, {"objective": baselines.trades}),
+    "pgd10_mart": ("pgd10", "relu", {}, {"objective": baselines.mart}),
     "pgd10_best_lr": ("pgd10", "relu", {"lr": 1.5e-2}, {}),
     "pgd10_muon": ("pgd10", "relu", {"lr": 2e-2}, {"base": Muon}),
 }
@@ -55,12 +55,12 @@ def trainer(
     if method in OURS:
         return trainers.ours(model, task, stores=method == "fal", **settings)
     if method.startswith("warm"):
-        attack = peers.warm(images, 0.5 if method == "warm_half" else 1.0)
+        attack = baselines.warm(images, 0.5 if method == "warm_half" else 1.0)
         return trainers.by_hand(model, task, attack, stores=True, **settings)
-    return trainers.by_hand(model, task, getattr(peers, method), **settings)
+    return trainers.by_hand(model, task, getattr(baselines, method), **settings)
 
 
-class Twins:
+class TimedBaselines:
     """Methods that take turns at a few steps, only to be timed."""
 
     def __init__(self, task: Task, methods: list[str], **settings: Any) -> None:
@@ -92,24 +92,26 @@ def measure(name: str, method: str, seed: int, held_out: bool) -> None:
         task = dataclasses.replace(task, **changes)
     epochs = task.epochs / ALLOWANCE if label in OURS else task.epochs
     alike = EXTRAS[label.replace("fal", "pgd10")][3] if "loss" in settings else {}
-    twins = Twins(task, ["pgd10", "n_fgsm", "fast_fgsm"], **alike) if method in OURS else None
+    timed = (
+        TimedBaselines(task, ["pgd10", "n_fgsm", "fast_fgsm"], **alike) if method in OURS else None
+    )
     train, judged = task.data(held_out)
     torch.manual_seed(seed)
-    model = task.model() if twins else quicken(task.model())
+    model = task.model() if timed else quicken(task.model())
     run = trainers.Run(trainer(method, model, task, train[0], **settings), train, epochs, seed)
     for pause in range(1, PAUSES + 1):
         run.advance(pause / PAUSES)
-        if twins:
-            twins.take_turns()
+        if timed:
+            timed.take_turns()
     row: dict[str, Any] = {"task": name, "method": label, "seed": seed, "epochs": epochs}
-    if twins:
+    if timed:
         step, share = run.seconds / run.done, epochs / TASKS[name].epochs
         row["passes"] = statistics.mean(run.passes)
-        row["step_over_one_pass"] = step / twins.step_seconds("n_fgsm", "fast_fgsm")
-        row["pgd10_over_step"] = twins.step_seconds("pgd10") / step
+        row["step_over_one_pass"] = step / timed.step_seconds("n_fgsm", "fast_fgsm")
+        row["pgd10_over_step"] = timed.step_seconds("pgd10") / step
         row["time_over_one_pass"] = share * row["step_over_one_pass"]
         row["pgd10_over_time"] = row["pgd10_over_step"] / share
-    row |= yardsticks.scores(model, judged, task.eps, seed)
+    row |= accuracy.scores(model, judged, task.eps, seed)
     common.record("held_out" if held_out else "suite", row)
 
 
@@ -119,7 +121,7 @@ def summarize() -> None:
     ratios = ("passes", "step_over_one_pass", "pgd10_over_step", "time_over_one_pass")
     for key in ("apgd", "clean", *ratios):
         common.print_row(key, *TASKS)
-        for method, label in (OURS | PEERS if key == "apgd" else OURS).items():
+        for method, label in (OURS | BASELINES if key == "apgd" else OURS).items():
             cells = (rows.get((method, name), []) for name in TASKS)
             digits = 2 if key in ratios else 1
             common.print_row(label, *(common.by_seed(own, key, digits) for own in cells))
@@ -129,7 +131,7 @@ def summarize() -> None:
 
 
 if __name__ == "__main__":
-    methods = [*OURS, *PEERS, *EXTRAS]
+    methods = [*OURS, *BASELINES, *EXTRAS]
     options = common.arguments(
         __doc__,
         tasks={"nargs": "*", "default": list(TASKS), "choices": TASKS},

@@ -1,4 +1,4 @@
-"""Training runs for FALOptimizer and its peers.
+"""Training runs for FALOptimizer and its baselines.
 
 All share the data order, the base optimizer, the schedule, bfloat16 autocast and channels last.
 """
@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import peers
+import baselines
 import torch
 import torch.nn.functional as F
 from task import BATCH_SIZE, Examples, Task
@@ -22,7 +22,7 @@ from minimax_torch._app.data import augment
 Step = Callable[[Tensor, Tensor, Tensor], object]
 Trainer = tuple[torch.optim.Optimizer, Step]
 Base = Callable[..., torch.optim.Optimizer]
-RAMP = 100  # steps over which a peer's eps grows
+RAMP = 100  # steps over which a baseline's eps grows
 
 
 def half_precision() -> torch.autocast:
@@ -43,12 +43,12 @@ def augmented(
 def by_hand(
     model: nn.Module,
     task: Task,
-    attack: peers.Attack,
+    attack: baselines.Attack,
     stores: bool = False,
     base: Base = torch.optim.Adam,
-    objective: peers.Objective = peers.cross_entropy,
+    objective: baselines.Objective = baselines.cross_entropy,
 ) -> Trainer:
-    """Train against a peer."""
+    """Train against a baseline."""
     optimizer, steps = base(model.parameters(), lr=task.lr), itertools.count(1)
 
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
@@ -108,6 +108,8 @@ class Run:
         self.schedule = torch.optim.lr_scheduler.OneCycleLR(
             self.optimizer, peaks, total_steps=len(self.batches)
         )
+        if isinstance(self.optimizer, FALOptimizer):
+            self.optimizer.total_steps = len(self.batches)
         self.done, self.seconds = 0, 0.0
         self.passes: list[float] = []  # FALOptimizer's inner passes, by step
 

@@ -1,6 +1,7 @@
 """All that this package assumes of torch and accelerate beyond their public interfaces.
 
 tests/test_torch_internals.py provokes each behaviour, and so fails when a release changes it.
+The last three are tested with their user, in tests/adversary/test_hidden_layers.py.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
+import torch
 from torch.autograd.graph import Node
 from torch.nn.parallel import DistributedDataParallel
 
@@ -70,3 +72,19 @@ def accelerate_is_accumulating() -> bool:
 def is_accelerate_scaled_step(step: object) -> bool:
     """Say whether this is what accelerate assigns to an optimizer's `step` under loss scaling."""
     return getattr(step, "__module__", None) == "accelerate.optimizer"
+
+
+def next_node_number() -> int:
+    """Return the sequence number that autograd will give its next node."""
+    return torch.autograd._get_sequence_nr()  # noqa: SLF001
+
+
+def running_node_number() -> int | None:
+    """Return the sequence number of the node that a backward pass is running, if one is."""
+    node = torch._C._current_autograd_node()  # noqa: SLF001
+    return None if node is None else node._sequence_nr()  # noqa: SLF001
+
+
+def in_function_forward() -> bool:
+    """Say whether an `autograd.Function`'s forward is running, as a reentrant checkpoint's does."""
+    return not torch._C._is_fwd_grad_enabled()  # noqa: SLF001

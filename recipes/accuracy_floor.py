@@ -19,9 +19,9 @@ loader = DataLoader(Indexed(TensorDataset(train_x, train_y)), batch_size=64, shu
 model = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 10))
 
 attack = Perturbation("linf", eps=0.25, bounds=(0, 1))
-optimizer = FALOptimizer(model.parameters(), attack)
+optimizer = FALOptimizer(model.parameters(), attack, total_steps=EPOCHS * len(loader))
 optimizer.add_constraint(clean_error_bound(model, BOUND), name="clean_error")
-schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=EPOCHS * len(loader))
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=optimizer.total_steps)
 
 for _ in range(EPOCHS):
     for inputs, targets, index in loader:
@@ -30,7 +30,7 @@ for _ in range(EPOCHS):
 
 print(optimizer.constraint_report())
 error = (model(train_x).argmax(1) != train_y).float().mean()
-weight = optimizer.multipliers["clean_error"]
-print(f"clean training error {error:.1%} (bound {BOUND:.0%}), learned weight {weight:.2f}")
+multiplier = optimizer.multipliers["clean_error"]
+print(f"clean training error {error:.1%} (bound {BOUND:.0%}), multiplier {multiplier:.2f}")
 result = evaluate(model, (test_x, test_y), attack)
 print(f"clean accuracy {result.clean_accuracy:.1%}, robust accuracy {result.robust_accuracy:.1%}")

@@ -19,11 +19,13 @@ gaps = {}
 for fair in (False, True):
     model = nn.Sequential(nn.Linear(6, 32), nn.ReLU(), nn.Linear(32, 1))
     attack = Perturbation("linf", eps=0.1)
-    optimizer = FALOptimizer(model.parameters(), attack)
+    optimizer = FALOptimizer(model.parameters(), attack, total_steps=EPOCHS * 50)
     if fair:  # the rates are those of clean inputs, while the loss is taken under attack
         bound = parity_bound(GAP, lambda outputs: groups[index], count=2, clean=model)
         optimizer.add_constraint(bound, name="parity")
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=EPOCHS * 50)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, 1e-2, total_steps=optimizer.total_steps
+    )
     for _ in range(EPOCHS):
         for index in train[torch.randperm(len(train))].chunk(50):
             optimizer.step(lambda: robust_loss(model, attack, inputs[index], labels[index], index))

@@ -19,9 +19,9 @@ loader = DataLoader(Indexed(TensorDataset(train_x, train_y)), batch_size=64, shu
 model = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 10))
 
 attack = Perturbation("linf", eps=0.15, bounds=(0, 1))
-optimizer = FALOptimizer(model.parameters(), attack)
+optimizer = FALOptimizer(model.parameters(), attack, total_steps=EPOCHS * len(loader))
 optimizer.add_constraint(class_loss_bound(BOUND), name="class_loss")
-schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=EPOCHS * len(loader))
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=optimizer.total_steps)
 
 for _ in range(EPOCHS):
     for inputs, targets, index in loader:
@@ -31,6 +31,6 @@ for _ in range(EPOCHS):
 print(optimizer.constraint_report())
 result = evaluate(model, (test_x, test_y), attack)
 for label, accuracy in result.robust_by_class.items():
-    weight = optimizer.multipliers["class_loss"][label]
-    print(f"class {label}: robust accuracy {accuracy:.1%}, learned weight {weight:.2f}")
+    multiplier = optimizer.multipliers["class_loss"][label]
+    print(f"class {label}: robust accuracy {accuracy:.1%}, multiplier {multiplier:.2f}")
 print(f"clean accuracy {result.clean_accuracy:.1%}, robust accuracy {result.robust_accuracy:.1%}")

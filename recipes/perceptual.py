@@ -23,9 +23,9 @@ model = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 10))
 
 attack = Perturbation("l2", eps=2.0, bounds=(0, 1))  # eps is only a cap
 excess = feature_distance_bound(model, BOUND)
-optimizer = FALOptimizer(model.parameters(), attack)
+optimizer = FALOptimizer(model.parameters(), attack, total_steps=EPOCHS * len(loader))
 optimizer.add_adversary_constraint(excess, name="distance")
-schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=EPOCHS * len(loader))
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=optimizer.total_steps)
 
 for _ in range(EPOCHS):
     for inputs, targets, index in loader:

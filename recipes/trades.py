@@ -19,8 +19,8 @@ loader = DataLoader(Indexed(TensorDataset(train_x, train_y)), batch_size=64, shu
 model = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, 10))
 
 attack = Perturbation("linf", eps=0.1, bounds=(0, 1))
-optimizer = FALOptimizer(model.parameters(), attack)
-schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=EPOCHS * len(loader))
+optimizer = FALOptimizer(model.parameters(), attack, total_steps=EPOCHS * len(loader))
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=optimizer.total_steps)
 
 for epoch in range(1, EPOCHS + 1):
     for inputs, targets, index in loader:

@@ -23,9 +23,9 @@ model = nn.Sequential(nn.Linear(64, 256), nn.ELU(), nn.Linear(256, 10))
 
 # eps only caps single examples. The quadratic term and the price make the adversary concave.
 attack = Perturbation("l2", eps=2.0, bounds=(0, 1), concavity=0.5)
-optimizer = FALOptimizer(model.parameters(), attack)
+optimizer = FALOptimizer(model.parameters(), attack, total_steps=EPOCHS * len(loader))
 optimizer.add_adversary_constraint(transport_budget(BUDGET), name="transport")
-schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=EPOCHS * len(loader))
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, total_steps=optimizer.total_steps)
 
 for _ in range(EPOCHS):
     for inputs, targets, index in loader:

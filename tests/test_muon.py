@@ -37,3 +37,22 @@ def test_kernels_follow_torchs_muon_and_the_rest_adamw():
             optimizer.step()
     assert (kernel.flatten(1) - theirs[0]).norm() < 0.05 * (theirs[0] - start).norm()
     assert_same(ours[1:], theirs[1:], tol=1e-6)
+
+
+def test_muon_orthogonalizes_in_full_precision(monkeypatch):
+    weight, seen = torch.zeros(16, 16, requires_grad=True), []
+
+    def spy(matrix):
+        seen.append((torch.get_float32_matmul_precision(), torch.is_autocast_enabled("cpu")))
+        return matrix
+
+    monkeypatch.setattr("minimax_torch._muon.orthogonalized", spy)
+    weight.grad = torch.randn(16, 16)
+    torch.set_float32_matmul_precision("high")
+    try:
+        with torch.autocast("cpu", torch.bfloat16):
+            Muon([weight]).step()
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == [("highest", False)]

@@ -8,9 +8,11 @@ import re
 import shutil
 import sys
 import zipfile
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+from matplotlib.image import imread
 from rigs import ROOT, python
 
 import minimax_torch
@@ -34,17 +36,23 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = minimax_torch, minimax_torch.prox, minimax_torch.formulations
 
 
+def imported_parts(path):
+    """Yield the top-level part of the package behind each import, relative or absolute."""
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{alias.name}" for alias in node.names]
+        yield from (name.split(".")[1] for name in names if name.startswith("minimax_torch."))
+
+
 def test_imports_run_one_way():
     depth = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     for path in SOURCES:
-        parts = path.relative_to(ROOT / "minimax_torch").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                targets = (
-                    [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
-                )
-                assert all(depth[target] >= depth[parts[0]] for target in targets), path
-                assert not {"_training", "_solving"} <= {parts[0], *targets}, path
+        own, targets = path.relative_to(ROOT).with_suffix("").parts[1], set(imported_parts(path))
+        assert all(depth[target] >= depth[own] for target in targets), path
+        assert not {"_training", "_solving"} <= {own, *targets}, path
 
 
 def test_import_loads_nothing_heavier_than_torch():
@@ -73,6 +81,7 @@ def test_a_wheel_holds_every_module_and_config():
 def test_docstring_examples(path):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
     result = doctest.testmod(importlib.import_module(name))
+    assert result.attempted or "+SKIP" in path.read_text()
     assert not result.failed
 
 
@@ -83,7 +92,9 @@ def test_every_public_name_documents_its_arguments_and_has_an_example(module):
         if callable(member) and member is not minimax_torch.Status:
             assert ">>>" in member.__doc__, name
             arguments = inspect.signature(member).parameters
-            assert [key for key in arguments if f"{key}:" not in member.__doc__] == [], name
+            assert [
+                key for key in arguments if not re.search(rf"^ +\**{key}:", member.__doc__, re.M)
+            ] == [], name
 
 
 @pytest.mark.parametrize(
@@ -94,13 +105,13 @@ def test_code_in_the_docs_runs(page):
     for block in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M):
         exec(compile(block, page, "exec"), namespace)
     if page.parent.name == "tutorials":
-        assert Path(f"{page.stem}.png").stat().st_size
+        assert imread(f"{page.stem}.png").std() > 0.05  # not blank
 
 
 def test_docs_cover_every_public_name_and_config_key():
     api, keys = ((ROOT / "docs" / page).read_text() for page in ("api.md", "configs.md"))
     for module in PUBLIC:
-        assert [name for name in module.__all__ if name not in api] == []
+        assert [name for name in module.__all__ if f"`{name}`" not in api] == []
     assert [key for key in loading.flat(Config()) if f"`{key}`" not in keys] == []
 
 

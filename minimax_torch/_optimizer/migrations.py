@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-FORMAT = 2
+FORMAT = 3
 State = dict[str, Any]
 
 
@@ -20,6 +20,8 @@ def migrated(state_dict: State) -> State:
         )
     if state.get("format") == 1:
         state = _from_format_1(state)
+    if state.get("format") == 2:
+        state = _from_format_2(state)
     if state.get("format") != FORMAT:
         raise ValueError(
             f"The state dict has format {state.get('format')!r}, but this release reads formats up "
@@ -33,7 +35,7 @@ def _from_format_1(old: State) -> State:
     lone = old["layout"]["adversary"]
     new = old | {"format": 2, "layout": old["layout"] | {"adversary": [lone] if lone else []}}
     new["step_size"], new["normals"] = old.get("adversary", {}).get("step_size"), None
-    effort, new["loss_trend"], new["base_shard"] = old["effort"], {}, None
+    effort, new["base_shard"] = old["effort"], None
     new["effort"] = {
         "count": effort["count"],
         "length": effort["length"],
@@ -41,7 +43,7 @@ def _from_format_1(old: State) -> State:
         "gap": effort["gap"],
     }
     new["constraints"] = {
-        name: saved | {"dual": saved["dual"] and _dual(saved["dual"])}
+        name: saved | {"dual": saved["dual"] and _dual_from_format_1(saved["dual"])}
         for name, saved in old["constraints"].items()
     }
     if "adversary" in old:
@@ -51,24 +53,53 @@ def _from_format_1(old: State) -> State:
     return new
 
 
-def _dual(old: State) -> State:
-    """Keep the multipliers and the weights that they gave; estimate what format 1 did not track."""
+def _dual_from_format_1(old: State) -> State:
+    """Keep the multipliers and their estimates. Add what the next migration reads."""
     if "table" in old:
         return old | {"violating": old["violation"].sign()}
     average, variance = old["average"], old["noise_power"].clamp(min=0)
-    pull = (old["penalty"] * average).clamp(-old["reach"], old["reach"])
+    excess = (old["penalty"] * average).clamp(-old["reach"], old["reach"])
     scale = torch.maximum((variance + average.square()).sqrt(), 0.1 * old["peak"])
-    zero = torch.zeros_like(average)
-    kept = ("floor", "updates", "multiplier", "penalty", "average", "gain", "rate", "reviewed")
-    return {key: old[key] for key in (*kept, "history", "top_speed")} | {
-        "window": [],
-        "latest": (old["multiplier"] + pull).clamp(min=old["floor"]),
+    return old | {
+        "latest": (old["multiplier"] + excess).clamp(min=old["floor"]),
         "scale": scale,
-        "margin": zero,
-        "noisiness": (1 / old["gain"] - 1) / 29,
-        "variance": variance,
-        "usual_count": zero + 1,
-        "seen": zero + old["updates"],
-        "recent": average,
         "peak": scale,
+        "recent": average,
+        "seen": torch.full_like(average, old["updates"]),
+        "usual_count": torch.ones_like(average),
+    }
+
+
+def _from_format_2(old: State) -> State:
+    """Format 2 did not know the run's length, and tracked more of each constraint's noise."""
+    new = {key: value for key, value in old.items() if key != "loss_trend"}
+    new["constraints"] = {
+        name: saved
+        | {"dual": saved["dual"] and _dual_from_format_2(saved["dual"]), "earlier": None}
+        for name, saved in old["constraints"].items()
+    }
+    return new | {"format": 3, "total_steps": None}
+
+
+def _dual_from_format_2(old: State) -> State:
+    if "table" in old:
+        return old
+    kept = (
+        "floor",
+        "updates",
+        "multiplier",
+        "penalty",
+        "latest",
+        "average",
+        "scale",
+        "peak",
+        "recent",
+    )
+    seen = old["seen"].clamp(min=1)
+    return {key: old[key] for key in kept} | {
+        "mean_square": old["scale"].square(),
+        "fall": torch.zeros_like(seen),
+        "seen": seen,
+        "examples": seen * old["usual_count"].clamp(min=1),
+        "gain": float(old["gain"].min()),
     }

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from .._problem.constraints import Constraint
 from .._problem.multipliers import ExampleMultipliers, SharedMultipliers, rounding
-from .._training.dual import rule, trends
+from .._training.dual import rule
 from .._training.step import Stepper
+
+CLEARLY = 2  # standard errors
 
 
 def metrics(stepper: Stepper) -> dict[str, float]:
@@ -19,7 +21,7 @@ def metrics(stepper: Stepper) -> dict[str, float]:
         if dual is None or multiplier is None:
             continue
         if isinstance(dual, SharedMultipliers):
-            level = trends.estimate(dual).value.flatten()
+            level = rule.level(dual)[0].flatten()
             level = level[_excess(constraint, level).argmax()]
             violation, summary = level.clamp(min=dual.floor).abs(), multiplier.abs().amax()
         else:
@@ -52,27 +54,19 @@ def _describe_examples(dual: ExampleMultipliers) -> str:
 
 
 def _describe_shared(constraint: Constraint, dual: SharedMultipliers) -> str:
-    found = trends.estimate(dual)
-    value, error, long_value, long_error, peak = (t.flatten() for t in (*found, dual.peak))
-    # How many standard errors each entry lies over its bound, lately and in the longer run.
-    lately = ((_excess(constraint, value) - rounding(peak)) / error).nan_to_num(-torch.inf)
-    longer = ((_excess(constraint, long_value) - rounding(peak)) / long_error).nan_to_num(
-        -torch.inf
-    )
-    suspicion = torch.where(lately > 1, torch.maximum(lately, longer), lately)
-    candidates = suspicion.clamp(-2, 2) == suspicion.clamp(-2, 2).max()
-    worst = int(_excess(constraint, value).masked_fill(~candidates, -torch.inf).argmax())
-    over = float(_excess(constraint, value)[worst])
-    if rule.exhausted(dual):
-        outcome = f"violated by {over:.3g}, and looks infeasible"
-    elif suspicion[worst] > 2:
-        outcome = f"violated by {over:.3g}"
-    elif suspicion[worst] < -2:
+    value, error, peak = (t.flatten() for t in (*rule.level(dual), dual.peak))
+    excess = _excess(constraint, value)
+    # How many standard errors each entry lies over its bound.
+    score = ((excess - rounding(peak)) / error).nan_to_num(-torch.inf).clamp(-CLEARLY, CLEARLY)
+    worst = int(excess.masked_fill(score < score.max(), -torch.inf).argmax())
+    if rule.looks_infeasible(dual):
+        outcome = f"violated by {excess[worst]:.3g}, and looks infeasible"
+    elif score[worst] == CLEARLY:
+        outcome = f"violated by {excess[worst]:.3g}"
+    elif score[worst] == -CLEARLY:
         outcome = "holds"
-    elif lately[worst] < 1 and longer[worst] < 2:
-        outcome = "holds up to noise"
     else:
-        outcome = "too close to tell"
+        outcome = "holds up to noise" if score[worst] < 1 else "too close to tell"
     entry = f"entry {worst} is" if len(value) > 1 else "value"
     wanted = "== 0" if constraint.equality else "<= 0"
     return f"{outcome} ({entry} {value[worst]:.3g} +- {error[worst]:.2g}, wanted {wanted})"

@@ -15,7 +15,6 @@ from torch import Tensor
 from .._adversary.base import Adversary
 from .._problem.constraints import Constraint
 from .._problem.multipliers import ExampleMultipliers, SharedMultipliers
-from .._training.dual.trends import LossTrend
 from .._training.inner.attack_schedule import AttackSchedule
 from .._training.step import Stepper
 from . import shards
@@ -38,11 +37,15 @@ def save(stepper: Stepper) -> dict[str, Any]:
         "anchor": {"age": stepper.proximal_point.age, "offsets": stepper.proximal_point.offsets},
         "effort": _fields(stepper.inner.schedule),
         "step_size": stepper.inner.step_size,
-        "loss_trend": _fields(stepper.loss_trend),
+        "total_steps": stepper.total_steps,
         "base_shard": shards.local_state(stepper.base),
         "normals": stepper.inner.normals,
         "constraints": {
-            c.name: {"per_example": c.per_example, "dual": c.dual and _fields(c.dual)}
+            c.name: {
+                "per_example": c.per_example,
+                "dual": c.dual and _fields(c.dual),
+                "earlier": c.earlier,
+            }
             for c in stepper.game.constraints
         },
     }
@@ -85,7 +88,7 @@ def load(stepper: Stepper, state: dict[str, Any]) -> None:
     local = shards.local_optimizer(stepper.base)
     if local is not None and state["base_shard"] is not None:
         local.load_state_dict(state["base_shard"]["state"])
-    stepper.loss_trend = LossTrend(**state["loss_trend"])
+    stepper.total_steps = stepper.total_steps or state["total_steps"]  # a new plan wins
     stepper.inner.schedule = AttackSchedule(**state["effort"])
     for constraint in stepper.game.constraints:
         _load_constraint(constraint, state["constraints"][constraint.name])
@@ -141,5 +144,6 @@ def _entry_shape(dual: dict[str, Any]) -> tuple[Any, ...]:
 
 def _load_constraint(constraint: Constraint, saved: dict[str, Any]) -> None:
     constraint.per_example, constraint.warned = saved["per_example"], False
+    constraint.earlier = saved["earlier"]
     kind = ExampleMultipliers if constraint.per_example else SharedMultipliers
     constraint.dual = saved["dual"] and kind(**saved["dual"])

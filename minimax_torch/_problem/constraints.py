@@ -16,7 +16,7 @@ from .empty_means import mask_empty_means
 from .multipliers import ExampleMultipliers, SharedMultipliers
 
 NO_OUTPUTS = object()
-_READY_MADE = "minimax_torch.formulations"
+_READY_MADE = "minimax_torch.formulations"  # whose constraints never divide by zero
 
 
 class PooledBound:
@@ -94,9 +94,7 @@ class Constraint:
         if count is None:
             return value, None
         count = torch.as_tensor(count, device=value.device).to(value.dtype).expand_as(value)
-        if not str(getattr(self.fn, "__module__", "")).startswith(
-            _READY_MADE
-        ):  # they divide safely
+        if not str(getattr(self.fn, "__module__", "")).startswith(_READY_MADE):
             mask_empty_means(value)
         return torch.where(count > 0, value, 0.0), count
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,6 +13,12 @@ from .._tensors import grown
 SAFEGUARD = 1e7
 # A violation below this share of the constraint's largest value counts as rounding.
 ROUNDING = 1e-4
+# Independent values change direction at this share of their steps.
+RANDOM_TURNS = 2 / 3
+# What `solve` leaves counts as this many steps of `step`.
+SOLVED = 100
+# A new batch's share in the running means of a constraint per example.
+REPORT_GAIN = 0.05
 
 
 def rounding(peak: Tensor) -> Tensor:
@@ -24,73 +30,52 @@ def rounding(peak: Tensor) -> Tensor:
 class SharedMultipliers:
     """The dual state of a constraint whose entries mean the same in every batch.
 
-    Every tensor has the constraint's shape: each entry has a controller of its own.
+    Every tensor has the constraint's shape. The letters are those of the rule.
     """
 
     floor: float  # 0 for an inequality, -inf for an equality
-    updates: int
-    window: list[Tensor]  # each step's values and example counts since the last review
     multiplier: Tensor  # lambda
     penalty: Tensor  # rho
-    latest: Tensor  # the weight in the last step that measured the entry
-    average: Tensor  # the value, with batch noise smoothed away
-    # The rest changes only in reviews.
-    scale: Tensor  # the size of a value that counts as large
-    gain: Tensor  # the share of a new value in `average`
-    rate: Tensor  # the share of the way from lambda to the weight that a step goes
-    margin: Tensor  # how far inside the bound the value is steered
-    noisiness: Tensor  # 0 if the value follows a smooth path, 1 if batch noise dominates
-    variance: Tensor  # of one batch's value
-    usual_count: Tensor  # examples per step
+    latest: Tensor  # mu, in the last step that measured the entry
+    average: Tensor  # m
+    mean_square: Tensor
+    scale: Tensor  # s
+    peak: Tensor  # the largest s so far
+    fall: Tensor  # of the value's size in the last step, if there is no noise
+    recent: Tensor  # the mean value over about the last tenth of the run, for reports
     seen: Tensor  # the steps that measured the entry
-    reviewed: Tensor  # the average at the last review
-    recent: Tensor  # the mean value over about the last tenth of the run
-    history: Tensor  # and over about the last third
-    top_speed: Tensor  # the most that the violation fell between two reviews
-    peak: Tensor  # the largest size of `average` so far
+    examples: Tensor  # and the examples in them
+    updates: int = 0
+    gain: float = 1.0  # the share of a new value in m
+    turns: float = RANDOM_TURNS  # the share of recent steps at which `trace` changed direction
+    largest_loss: float = 1.0  # or 1, if that is more
+    trace: list[list[float]] = field(default_factory=list)  # the last two losses and values
 
     @classmethod
     def start(cls, value: Tensor, floor: float) -> SharedMultipliers:
-        """Begin from the first measured value, which gets no weight."""
+        """Begin from the first measured value, whose multiplier is zero."""
         zero, size = torch.zeros_like(value), value.abs()
-        return cls(
-            floor=floor,
-            updates=0,
-            window=[],
-            multiplier=zero,
-            penalty=zero,
-            latest=zero,
-            average=value,
-            scale=size,
-            gain=zero + 1,
-            rate=zero,
-            margin=zero,
-            noisiness=zero,
-            variance=zero,
-            usual_count=zero,
-            seen=zero,
-            reviewed=value,
-            recent=value,
-            history=value,
-            top_speed=zero,
-            peak=size,
-        )
+        state = dict.fromkeys(("multiplier", "penalty", "latest", "fall", "seen", "examples"), zero)
+        state |= {"average": value, "recent": value, "scale": size, "peak": size}
+        return cls(floor, mean_square=size.square(), **state)  # type: ignore[arg-type]
 
     @property
-    def noise(self) -> Tensor:
-        """The standard deviation of one batch's value."""
-        return (self.variance * self.noisiness).sqrt()
+    def noisy(self) -> bool:
+        """Whether the values carry batch noise."""
+        return self.turns > RANDOM_TURNS / 2
 
-    def resume(self, weight: Tensor) -> None:
+    def resume(self, multiplier: Tensor) -> None:
         """Go on from a solved problem, whose active values are too near zero to show a scale."""
-        self.multiplier = self.latest = weight
+        self.multiplier = self.latest = multiplier
         self.scale = self.peak = self.scale.clamp(min=1)
+        self.mean_square, self.turns = self.scale.square(), 0.0
+        self.updates, self.seen, self.examples = SOLVED, self.seen + SOLVED, self.examples + SOLVED
 
-    def weight(self, value: Tensor) -> Tensor:
-        """Return [lambda + rho * value]_+, the constraint's weight in the gradient."""
-        excess = self.average.lerp(value, self.gain).add_(self.margin)
-        excess = excess.clamp_(-self.scale, self.scale)
-        return self.multiplier.addcmul(self.penalty, excess).clamp_(min=self.floor)
+    def estimate(self, value: Tensor) -> Tensor:
+        """Return mu = [lambda + rho * m]_+, with this value counted in m."""
+        # The penalty was set for values of size s. A sudden larger one must not blow mu up.
+        mean = self.average.lerp(value, self.gain).clamp_(-self.scale, self.scale)
+        return self.multiplier.addcmul(self.penalty, mean).clamp_(min=self.floor)
 
 
 @dataclass
@@ -118,25 +103,25 @@ class ExampleMultipliers:
         rows = self.table[index.clamp(0, len(self.table) - 1)]
         return rows * (index < self.rows).view(-1, *[1] * (rows.ndim - 1))
 
-    def weight(self, value: Tensor, index: Tensor | None) -> Tensor:
-        """Return each entry's weight in the gradient."""
-        pull = self.penalty * value
-        return (pull if index is None else pull + self.lookup(index)).clamp(min=self.floor)
+    def estimate(self, value: Tensor, index: Tensor | None) -> Tensor:
+        """Return each entry's multiplier estimate at this value."""
+        excess = self.penalty * value
+        return (excess if index is None else excess + self.lookup(index)).clamp(min=self.floor)
 
-    def update(self, value: Tensor, weight: Tensor, index: Tensor | None, rows: int) -> None:
-        """Make the weights the examples' multipliers. `rows` must exceed every index."""
-        missed = value.clamp(min=self.floor).abs().reshape(len(value), -1)
-        memory = torch.where(self.peak > 0, 0.05, 1.0).to(value.dtype)
-        self.average = self.average.lerp(value.mean(), memory)
-        self.violation = self.violation.lerp(missed.mean(), memory)
+    def update(self, value: Tensor, estimate: Tensor, index: Tensor | None, rows: int) -> None:
+        """Make the estimates the examples' multipliers. `rows` must exceed every index."""
+        violations = value.clamp(min=self.floor).abs().reshape(len(value), -1)
+        gain = torch.where(self.peak > 0, REPORT_GAIN, 1.0).to(value.dtype)
+        self.average = self.average.lerp(value.mean(), gain)
+        self.violation = self.violation.lerp(violations.mean(), gain)
         self.peak = torch.maximum(self.peak, value.abs().amax())
-        violating = (missed.amax(1) > rounding(self.peak)).mean(dtype=value.dtype)
-        self.violating = self.violating.lerp(violating, memory)
+        violating = (violations.amax(1) > rounding(self.peak)).mean(dtype=value.dtype)
+        self.violating = self.violating.lerp(violating, gain)
         if index is None:
-            self.table, self.rows = weight, len(weight)
+            self.table, self.rows = estimate, len(estimate)
             return
         if rows > len(self.table):
             self.table = grown(self.table, max(rows, len(self.table) * 3 // 2))
         self.rows = max(self.rows, rows)
         limit = SAFEGUARD * self.penalty * self.peak.clamp(min=1)
-        self.table[index] = weight.clamp(-limit, limit)
+        self.table[index] = estimate.clamp(-limit, limit)

@@ -15,8 +15,7 @@ from torch import Tensor
 from .._problem.closure import Closure
 from .._problem.game import Game
 from .._tensors import frozen, is_sharded
-from .dual import update
-from .dual.trends import LossTrend
+from .dual import rule, update
 from .inner.ascent import Ascent, AscentState
 from .primal.gradient import WeightPass
 from .primal.proximal_point import DEFAULT_WEIGHT, ProximalPoint
@@ -38,7 +37,6 @@ class Stepper:
     total_steps: int | None = None
     proximal_point: ProximalPoint = field(default_factory=ProximalPoint)
     inner: AscentState = field(default_factory=AscentState)
-    loss_trend: LossTrend = field(default_factory=LossTrend)
     steps: int = 0
     skips: int = 0  # in a row
     modules: Modules = field(default_factory=Modules)
@@ -65,10 +63,10 @@ class Stepper:
             2. g <- the gradient for x of f(x, y) + mu c(x) - nu d(x, y)
             3. if any value or gradient is not finite, change nothing
             4. x <- prox_p(x - base's step on clip(g), pulled towards the anchor)
-            5. lambda <- [lambda + dual step size * rho * value]_+
+            5. lambda <- [lambda + eta * rho * value]_+, with eta paced by total_steps
             6. store y for the next warm start
         """
-        x, constraints = passes.x, self.game.constraints
+        x = passes.x
         with self.modules.watch(), contextlib.ExitStack() as weight_perturbations:
             # 1. The inner loop (Algorithm 3).
             ascent.run(weight_perturbations, self.total_steps)
@@ -84,8 +82,8 @@ class Stepper:
             # 3. The step's one read from the device, which is also where ranks agree.
             gradient_norm = finite_checks.gradient_norm(passes)
             ascent.perturbations.constrained_pgd.check_linearity(weight_pass.batch_values)
-            update.check_feasibility(constraints, self.steps, passes.checks)
             values = weight_pass.batch_values.values()
+            update.defer_reads(values, self.steps, passes.checks)
             results = finite_checks.read_checks(passes, weight_pass.loss, values)
             if self.scaler is not None:
                 gradient_norm = passes.unscaled(gradient_norm)
@@ -101,9 +99,9 @@ class Stepper:
             mapping_norm = self.proximal_point.step(self.base, self._proximal_weight())
 
             # 5. The outer loop (Algorithm 2).
-            self.loss_trend.add(results.loss)
+            eta = rule.step_size(self.steps + 1, self.total_steps)
             for value in values:
-                update.update(value, results, passes.ranks, self.loss_trend)
+                update.update(value, eta, results, passes.ranks)
 
             # 6. Warm starts (Zheng et al., 2020).
             self.game.commit(results.rows)
@@ -114,7 +112,7 @@ class Stepper:
                 **ascent.commit(results),
             }
             self.steps, self.skips = self.steps + 1, 0
-        update.warn_of_infeasible(constraints, results)
+        update.warn_of_infeasible(values, results)
         return True
 
     def _transaction(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:

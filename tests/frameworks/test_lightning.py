@@ -94,6 +94,7 @@ class Accumulating(AdversarialModule):
 @pytest.mark.parametrize("half", [False, True])
 def test_the_adversarial_module_accumulates_scales_and_clips_as_a_plain_loop(half):
     module, rig = Accumulating(), Rig(dtype=torch.float32, base=torch.optim.SGD, max_grad_norm=0.1)
+    rig.optimizer.total_steps = 4
     scaler = torch.amp.GradScaler("cpu", 256.0, growth_interval=2)
     plugins = [lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)] * half
     fit(2, module=module, accumulate_grad_batches=2, gradient_clip_val=0.1, plugins=plugins)
@@ -101,3 +102,20 @@ def test_the_adversarial_module_accumulates_scales_and_clips_as_a_plain_loop(hal
         rig.optimizer.step(rig.closure(index))
     assert_same(module.model.state_dict(), rig.model.state_dict(), tol=2e-4 if half else 1e-6)
     assert scaler.get_scale() == (1024 if half else 256)
+
+
+def test_hooks_get_the_gradient_and_the_loss_and_the_optimizer_the_runs_length():
+    class Watch(lightning.Callback):
+        def on_before_optimizer_step(self, trainer, module, optimizer):
+            weight = module.model[0].weight
+            seen.append([weight.detach().clone(), weight.grad.clone()])
+
+        def on_train_batch_end(self, trainer, module, outputs, *_):
+            seen[-1] += [outputs["loss"].item(), trainer.optimizers[0].metrics["loss"]]
+
+    module, seen = Accumulating(), []
+    trainer, _ = fit(2, module=module, callbacks=[Watch()])
+    assert len(seen) == trainer.optimizers[0].total_steps == 6
+    before, gradient, reported, loss = seen[-1]
+    assert reported == loss
+    assert_same(module.model[0].weight.detach(), before - 0.02 * gradient, tol=1e-6)

@@ -99,6 +99,14 @@ def test_format_2_still_loads_whole():
     saved, mix = torch.load(FIXTURES / "state_dict_format_2.pt", weights_only=True), Mix(MIXES[-1])
     mix.model.load_state_dict(saved["model"])
     mix.optimizer.load_state_dict(saved["optimizer"])
-    assert_same(mix.optimizer.state_dict(), saved["optimizer"])
+    old, new = saved["optimizer"], mix.optimizer.state_dict()
+    assert_same([new["state"], new["param_groups"]], [old["state"], old["param_groups"]])
+    for key in old["fal"].keys() - {"format", "loss_trend", "constraints"}:
+        assert_same(new["fal"][key], old["fal"][key])
+    before, after = (state["fal"]["constraints"]["loss"]["dual"] for state in (old, new))
+    assert_same(after["multiplier"], before["multiplier"])
     assert_same(mix.optimizer.multipliers, saved["multipliers"])
     mix.step()
+    assert mix.optimizer.multipliers["loss"].item() == pytest.approx(
+        before["latest"].item(), rel=0.3
+    )

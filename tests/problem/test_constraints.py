@@ -37,12 +37,13 @@ def test_per_example_constraints_on_x():
 
 def test_an_absent_class_keeps_its_multiplier():
     rig = Rig(coupled=False)
+    rig.optimizer.add_constraint(formulations.class_loss_bound(0.01), name="tight")
     rig.train(5)
-    before = rig.optimizer.multipliers["classes"]
+    before = rig.optimizer.multipliers["tight"]
     for _ in range(25):
         rig.optimizer.step(rig.closure((rig.labels != 1).nonzero()[:, 0]))
     assert before[1] > 0
-    assert (rig.optimizer.multipliers["classes"] == before).tolist() == [False, True, False]
+    assert (rig.optimizer.multipliers["tight"] == before).tolist() == [False, True, False]
 
 
 def test_infeasible_constraints_are_reported_with_bounded_penalties():

@@ -1,5 +1,6 @@
 """One of two gloo ranks. It checks itself, and fails with a traceback."""
 
+import copy
 import functools
 import sys
 import warnings
@@ -17,7 +18,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from minimax_torch import FALOptimizer, formulations
+from minimax_torch import FALOptimizer, Muon, formulations
 
 rank = int(sys.argv[1])
 dist.init_process_group("gloo", init_method=f"file://{sys.argv[2]}", rank=rank, world_size=2)
@@ -148,6 +149,7 @@ def bounded(**settings):
     rig = Rig(max_grad_norm=0.3, proximal_weight=0.01, **settings)
     rig.optimizer.add_constraint(formulations.clean_error_bound(rig.model, 0.1))
     rig.optimizer.add_constraint(lambda: rig.model[0].weight.square().sum() - 1)
+    rig.optimizer.add_constraint(formulations.parity_bound(0.01, lambda o: o.labels % 2, 2))
     return rig
 
 
@@ -177,5 +179,16 @@ for coupled in (True, False) if shards_on_a_cpu else ():
         for rig in (sharded, resumed):
             rig.optimizer.step(own_step(rig, step))
     assert_same(whole(resumed), whole(sharded))
+
+# Muon orthogonalizes a sharded matrix as a whole.
+if shards_on_a_cpu:
+    torch.manual_seed(0)
+    plain, inputs = nn.Linear(32, 24), torch.randn(64, 32)
+    sharded = fully_shard(copy.deepcopy(plain), mesh=init_device_mesh("cpu", (2,)))
+    for model in (plain, sharded):
+        FALOptimizer(model.parameters(), lr=0.1, base=Muon).step(
+            lambda: model(inputs).square().mean()
+        )
+    assert_same(sharded.weight.full_tensor(), plain.weight, 1e-4)
 dist.destroy_process_group()
 print("all checks passed")

@@ -1,25 +1,21 @@
-"""The outer loop on minibatches: Algorithm 2's multiplier and penalty updates.
+"""The multiplier update on minibatches: Algorithm 2's, in small steps that the run's length paces.
 
-For each entry of a constraint, with c its value on the batch, every step does
+For each entry of a constraint, with c its value on the batch at step t of T:
 
-    m      <- m + gain * (c - m)                           smooth the batch noise away
-    weight  = [lambda + rho * clip(m + margin, -s, s)]_+   what both players feel
-    lambda <- lambda + rate * (weight - lambda)            Algorithm 2 has a rate of 1
+    s       = the root mean square of c over the last 100 steps
+    m       = the mean of c over the last 20
+    rho     = (|lambda| + 0.03 / s) / s                    the penalty
+    mu      = [lambda + rho * m]_+                         the estimate that both players use
+    eta     = 16 t / T^2                                   the dual step size; Algorithm 2 has 1
+    lambda <- [lambda + eta * rho * (c + s / sqrt(t))]_+
 
-and every few steps a review sets
+Only c / s enters, so a constraint's units do not matter. The step sizes add up to 8, so lambda can
+grow by a factor of e^8 in a run of any length. It does most of that late: early on a bound fails
+because the model is untrained, and a multiplier that grew then would wind up. The last term aims
+one standard error inside the bound, since otherwise half of all runs would end outside it.
 
-    gain    = 1 / (1 + (smoothing - 1) * noisiness)
-    margin  = caution * (the standard deviation of c) / sqrt(steps)
-    rate    = speed * gain * max(1, |m| / that deviation) * (the share of m that is not fading)
-              / (the share of batches that hold the entry)
-    s       shrinks while that share persists, as 1 / rho does in Algorithm 2, and grows if the
-            weight swings; it is never below the root mean square of c
-    rho     = stiffness * (|lambda| + unit * gain / s) / s
-
-Only c / s enters, and weights come in units of 1 / s. So a constraint's units do not matter.
-The adversary answers a weight within the step. Its constraints have no margin, and a rate of
-min(speed, gain). In the margin, `steps` is at least `warm_up`. On held-out batches it stays there:
-the same examples come round again, and say no more about new data the second time.
+Batches count by their examples in the entry, so a rare group's multiplier moves as far as any.
+A deterministic problem has no noise to average out, and no reason to wait: see `_track_exactly`.
 """
 
 from __future__ import annotations
@@ -29,133 +25,167 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._problem.multipliers import ROUNDING, SAFEGUARD, SharedMultipliers, rounding
-from ..._tensors import divide
-from .trends import LossTrend, take_in_window
+from ..._problem.multipliers import SAFEGUARD, SharedMultipliers, rounding
 
 
 @dataclass(frozen=True)
-class OuterSettings:
-    """The constants of the constraints above.
+class DualSettings:
+    """The constants of the rule above.
 
     Attributes:
-        period: Steps between reviews.
-        smoothing: The steps that a value is averaged over if it is all noise.
-        caution: The margin, in standard errors of the whole run's mean value. Without one, half
-            of all runs would end violated.
-        speed: The rate without noise.
-        stiffness: How many multipliers a violation of size s adds to the weight.
-        unit: What an untouched constraint of size s may add to a loss of about 1.
-        warm_up: Steps over which `unit` is phased in, while s is still being found.
-        growth: The factor by which a review changes s.
-        progress: A violation persists if it falls by less than this share between reviews, and
-            the weight swings if the value crosses zero by this share of s.
-        most_fading: The cap on the share of a noisy violation that counts as fading.
-        most_clarity: The cap on the factor by which a value well clear of its noise hastens lambda.
+        mean_steps: The memory of m.
+        scale_steps: The memory of s.
+        first_multiplier: What an entry of size s adds to the loss while lambda is still zero.
+        warm_up: Steps over which that is phased in, while s is still being found.
+        growth: The sum of the dual step sizes over a run.
+        shortest_run: Without T, or past it, a run is taken to be half over and at least this long.
+        largest_step: The cap on eta, which only the shortest runs meet.
+        unpaced_step: The eta of the adversary's constraints, and of deterministic problems.
+        margin: In standard errors of the run's mean value.
+        held_out_margin: Its least size on held-out batches, in units of s. The same examples come
+            round again, and say no more about new data the second time.
+        progress: Without noise, the penalty grows while a violation falls by less than this share
+            per step. A well-sized penalty makes it fall by nearly `unpaced_step`.
+        steady: Without noise, lambda waits while the fall changes by less than this share.
+        infeasible: A constraint looks so once lambda * m is this many times the largest loss.
     """
 
-    period: int = 10
-    smoothing: float = 30.0
-    caution: float = 2.0
-    speed: float = 0.05
-    stiffness: float = 2.0
-    unit: float = 0.45
-    warm_up: int = 100
-    growth: float = 1.3
-    progress: float = 0.15
-    most_fading: float = 0.9
-    most_clarity: float = 3.0
+    mean_steps: int = 20
+    scale_steps: int = 100
+    first_multiplier: float = 0.03
+    warm_up: int = 50
+    growth: float = 8.0
+    shortest_run: int = 1000
+    largest_step: float = 0.25
+    unpaced_step: float = 0.05
+    margin: float = 1.0
+    held_out_margin: float = 0.2
+    progress: float = 0.03
+    steady: float = 0.07
+    infeasible: float = 30.0
 
     def __post_init__(self) -> None:
-        shares = self.speed, self.progress, self.most_fading
-        if min(vars(self).values()) <= 0 or max(shares) > 1 or min(self.growth, self.smoothing) < 1:
-            raise ValueError(f"The outer loop's settings are out of range: {self}")
+        if min(vars(self).values()) <= 0 or max(self.largest_step, self.unpaced_step) > 1:
+            raise ValueError(f"The multiplier update's settings are out of range: {self}")
 
 
-SETTINGS = OuterSettings()
+SETTINGS = DualSettings()
+# `recent` is a mean over about the last of this many parts of the run.
+RECENT_PARTS = 10
+
+
+def step_size(step: int, total_steps: int | None) -> float:
+    """Return eta for a step, counted from 1."""
+    known = total_steps is not None and step <= total_steps
+    length = total_steps if total_steps and known else max(SETTINGS.shortest_run, 2 * step)
+    return min(2 * SETTINGS.growth * step / length**2, SETTINGS.largest_step)
 
 
 def update(
     dual: SharedMultipliers,
     value: Tensor,
     count: Tensor | None,
-    weight: Tensor,
+    estimate: Tensor,
+    eta: float | None,
     penalty: float | None,
-    loss: LossTrend | None,
-    held_out: bool = False,
+    held_out: bool,
 ) -> None:
-    """Take in one step's value and the weight that it had. Absent entries stay as they are.
+    """Apply the rule to one step's value. Absent entries stay as they are.
 
-    A given `penalty` replaces the term of rho with `unit`. `loss` is None for the adversary's
-    constraints: it answers a weight within the step, so it needs no warm-up, patience or margin.
+    Args:
+        dual: The state.
+        value: c.
+        count: The examples behind each entry. Without it, an entry of zero is absent.
+        estimate: The mu that the step used.
+        eta: None for the adversary's constraints. It answers a multiplier within the step, and must
+            keep its bounds throughout the run: so there is no pacing, warm-up or margin.
+        penalty: Replaces rho's term with `first_multiplier`.
+        held_out: Whether the value is that of a held-out batch.
     """
+    t = dual.updates = dual.updates + 1
     present = value.sign().abs_() if count is None else count.sign()
-    gain = dual.gain * present
-    if count is not None:  # multiplier_of by examples, so that a whole epoch's noise cancels
-        gain = torch.fmin(gain * count / dual.usual_count, present)
-    dual.average = dual.average.lerp(value, gain)
-    dual.multiplier = dual.multiplier.lerp(weight, dual.rate * present)
-    dual.latest = dual.latest.lerp(weight, present)
-    dual.window += [value, present if count is None else count]
-    dual.updates += 1
-    if dual.updates < SETTINGS.period:
-        dual.scale = dual.peak = torch.maximum(dual.scale, value.abs())
-        dual.usual_count = torch.maximum(dual.usual_count, dual.window[-1])
-    elif dual.updates % SETTINGS.period == 0:
-        _review(dual, loss, held_out)
+    count = present if count is None else count
+    dual.seen, dual.examples = dual.seen + present, dual.examples + count
+    share = count / dual.examples.clamp(min=1e-9)  # this batch's, of all examples so far
+    dual.latest = dual.latest.lerp(estimate, present)
+    dual.recent = dual.recent.lerp(value, _gain(share, RECENT_PARTS))
+    warmed_up = 1.0 if eta is None else min(1.0, t / SETTINGS.warm_up)
+
+    # m and s
+    if dual.noisy:
+        dual.gain = 1 / min(t + 1, SETTINGS.mean_steps)
+        dual.average = dual.average.lerp(value, _gain(share, t / SETTINGS.mean_steps))
+        square_gain = _gain(share, t / SETTINGS.scale_steps)
+        dual.mean_square = dual.mean_square.lerp(value.square(), square_gain)
     else:
-        return
-    # A constraint that has only ever been rounding has no scale, and must not be blown up to one.
-    inverse = divide(dual.peak > rounding(dual.peak), dual.scale)
-    ramp = 1.0 if loss is None else min(1.0, dual.updates / SETTINGS.warm_up) ** 2
-    least = SETTINGS.stiffness * SETTINGS.unit * ramp * dual.gain * inverse * inverse
-    dual.penalty = SETTINGS.stiffness * dual.multiplier.abs() * inverse + (penalty or least)
+        eta, value = None, _track_exactly(dual, value, present)
+    scale = dual.scale = dual.mean_square.sqrt()
+    dual.peak = torch.maximum(dual.peak, scale)
+
+    # rho. A value that has only ever been rounding has no scale, and must not be blown up to one.
+    inverse = (dual.peak > 8 * torch.finfo(scale.dtype).eps) / scale.clamp(min=1e-12)
+    first = 0.0 if penalty else SETTINGS.first_multiplier * warmed_up
+    dual.penalty = dual.multiplier.abs().add_(inverse, alpha=first).mul_(inverse)
+    if penalty:
+        dual.penalty += penalty
+
+    # lambda
+    if eta is not None and dual.floor == 0:
+        margin = dual.seen.clamp(1, SETTINGS.held_out_margin**-2 if held_out else None).rsqrt_()
+        value = value.addcmul(scale, margin, value=SETTINGS.margin)
+    eta = SETTINGS.unpaced_step if eta is None else eta
+    moved = dual.multiplier.addcmul(dual.penalty, value * share, value=eta * t)
+    limit = dual.peak.reciprocal().mul_(SAFEGUARD)
+    dual.multiplier = moved.clamp_(-limit, limit) if dual.floor else moved.relu_().clamp_(max=limit)
 
 
-def exhausted(dual: SharedMultipliers) -> Tensor:
-    """Say whether a multiplier has reached the safeguard with its entry still violated."""
-    at_limit = dual.multiplier.abs() * dual.peak >= 0.99 * SAFEGUARD
-    return (at_limit & (dual.average * dual.multiplier.sign() > rounding(dual.peak))).any()
+def _gain(share: Tensor, parts: float) -> Tensor:
+    """Return a batch's weight in a running mean over the last of this many parts of the run."""
+    return share if parts <= 1 else (share * parts).clamp_(max=1)
 
 
-def _review(dual: SharedMultipliers, loss: LossTrend | None, held_out: bool) -> None:
-    measured = take_in_window(dual)
-    dual.gain = 1 / (1 + (SETTINGS.smoothing - 1) * dual.noisiness)
-    noise = dual.noise
-    if dual.floor == 0 and loss is not None:
-        steps = dual.seen.clamp(SETTINGS.warm_up, SETTINGS.warm_up if held_out else None)
-        dual.margin = SETTINGS.caution * noise * steps.rsqrt()
+def _track_exactly(dual: SharedMultipliers, value: Tensor, present: Tensor) -> Tensor:
+    """Update m and s from a value without noise, and return what lambda should follow.
 
-    now, before = dual.average + dual.margin, dual.reviewed + dual.margin
-    size, fall, same_side = now.abs(), before.abs() - now.abs(), now * before > 0
-    lasting = torch.ones_like(size)
-    if loss is None:
-        dual.rate = dual.gain.clamp(max=SETTINGS.speed)
-    else:
-        dual.top_speed = torch.maximum(dual.top_speed, fall * same_side)
-        lasting -= _fading(dual, size, fall, loss) * (now * dual.latest > 0)
-        clarity = divide(size, noise).clamp(1, SETTINGS.most_clarity)
-        rarity = dual.updates / dual.seen.clamp(min=1)
-        dual.rate = SETTINGS.speed * lasting * (dual.gain * clarity * rarity).clamp(max=1)
-
-    resolved = size > noise * dual.gain.sqrt() + rounding(dual.peak)
-    persists = same_side & resolved & (fall < SETTINGS.progress * size)
-    swings = ~same_side & ((now - before).abs() > SETTINGS.progress * dual.scale) & resolved
-    scale = dual.scale * SETTINGS.growth ** (measured * (1.0 * swings - lasting * persists))
-    dual.scale = torch.maximum(scale, (dual.variance + dual.average.square()).sqrt())
-    dual.peak = torch.maximum(dual.peak, dual.average.abs())
-    limit = SAFEGUARD / dual.peak
-    dual.multiplier, dual.reviewed = dual.multiplier.clamp(-limit, limit), dual.average
-
-
-def _fading(dual: SharedMultipliers, size: Tensor, fall: Tensor, loss: LossTrend) -> Tensor:
-    """Return the share of a violation that the present subproblem would remove by itself.
-
-    Algorithm 2 updates a multiplier once its subproblem is solved. What a multiplier gathers before
-    that comes back as overshoot. Without noise, x is not done while it closes in at full speed.
-    With noise, it is not done while the violation and the loss both go on falling.
+    m is the value itself. As in other augmented Lagrangian methods, lambda waits for x to solve its
+    subproblem (anti-windup), and the penalty grows only while the violation makes no progress.
     """
-    closing_in = divide(2 * fall, dual.top_speed) * (fall > 10 * ROUNDING * size)
-    learning = divide(2 * (dual.history.abs() - dual.recent.abs()), size)
-    learning = learning.clamp(0, min(loss.falling, SETTINGS.most_fading))
-    return closing_in.clamp(0, 1).lerp(learning, dual.noisiness)
+    size, square = value.abs(), value.square()
+    fall = dual.average.abs() - size
+    approaching = (fall - dual.fall).abs() < SETTINGS.steady * fall  # at a steady speed
+    stalled = (fall >= 0) & (fall < SETTINGS.progress * size) & (size > rounding(dual.peak))
+    rescaled = (square > dual.mean_square) | (stalled & ~approaching)
+    gain = present * rescaled / min(dual.updates, SETTINGS.mean_steps)
+    dual.mean_square = dual.mean_square.lerp(square, gain)
+    dual.average, dual.fall, dual.gain = dual.average.lerp(value, present), fall, 1.0
+    return value * ~approaching
+
+
+def observe(dual: SharedMultipliers, loss: float, total: float) -> None:
+    """Run the turning-point test on the loss and on the sum of a constraint's entries.
+
+    Independent values change direction at two steps in three, and a smooth path hardly ever.
+    """
+    if len(dual.trace) == 2:
+        turned = any(
+            (b - a) * (c - b) < 0 for a, b, c in zip(*dual.trace, (loss, total), strict=True)
+        )
+        dual.turns += (turned - dual.turns) / SETTINGS.mean_steps
+    dual.trace = [*dual.trace[-1:], [loss, total]]
+    dual.largest_loss = max(dual.largest_loss, abs(loss))
+
+
+def level(dual: SharedMultipliers) -> tuple[Tensor, Tensor]:
+    """Return where the constraint stands, and its standard error. Without noise, its last value."""
+    if not dual.noisy:
+        return dual.average, torch.zeros_like(dual.average)
+    # With weights that grow as t^(k - 1), n values are worth n (2k - 1) / k^2 even ones.
+    worth = (dual.seen * (2 * RECENT_PARTS - 1) / RECENT_PARTS**2).clamp(min=1)
+    return dual.recent, ((dual.mean_square - dual.recent.square()).clamp(min=0) / worth).sqrt()
+
+
+def looks_infeasible(dual: SharedMultipliers) -> Tensor:
+    """Say whether a violation lasts although its term in the Lagrangian dwarfs the loss."""
+    term = dual.multiplier * dual.average
+    violated = dual.average.abs() > rounding(dual.peak) + level(dual)[1]
+    return (violated & (term > SETTINGS.infeasible * dual.largest_loss)).any()

@@ -3,58 +3,53 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable
 
-from ..._problem.constraints import Constraint
 from ..._problem.multipliers import SharedMultipliers
 from ..runtime.deferred_checks import CheckResults, DeferredChecks
 from ..runtime.ranks import Ranks
 from . import rule
-from .trends import LossTrend
 from .values import BatchValue
 
 CHECK_PERIOD = 50  # steps between looks for an infeasible constraint
 
 
-def update(batch_value: BatchValue, results: CheckResults, ranks: Ranks, loss: LossTrend) -> None:
+def defer_reads(values: Iterable[BatchValue], steps: int, checks: DeferredChecks) -> None:
+    """Have the step's one read fetch what `update` needs on the host."""
+    for found in values:
+        constraint, value = found.constraint, found.value
+        if constraint.per_example:
+            continue
+        checks.means[f"sum/{constraint.name}"] = value.sum() if value.ndim else value
+        due = steps % CHECK_PERIOD == 0 and not constraint.warned
+        if due and isinstance(constraint.dual, SharedMultipliers):
+            checks.means[f"infeasible/{constraint.name}"] = rule.looks_infeasible(constraint.dual)
+
+
+def update(found: BatchValue, eta: float, results: CheckResults, ranks: Ranks) -> None:
     """Move one constraint's multipliers and penalty."""
-    constraint, value = batch_value.constraint, batch_value.value
-    assert batch_value.estimate is not None
-    constraint.earlier = batch_value.carried
-    constraint.dual = constraint.dual or constraint.new_dual(value)
-    if isinstance(constraint.dual, SharedMultipliers):
-        rule.update(
-            constraint.dual,
-            value,
-            batch_value.count,
-            batch_value.estimate,
-            constraint.penalty,
-            None if constraint.on_adversary else loss,
-            batch_value.held_out,
-        )
-        return
-    value, weight = (ranks.join(rows, results.examples) for rows in (value, batch_value.estimate))
-    index = None if batch_value.index is None else ranks.join(batch_value.index, results.examples)
-    constraint.dual.update(value, weight, index, results.rows)
+    constraint, value, estimate = found.constraint, found.value, found.estimate
+    assert estimate is not None
+    constraint.earlier = found.carried
+    dual = constraint.dual = constraint.dual or constraint.new_dual(value)
+    if isinstance(dual, SharedMultipliers):
+        rule.observe(dual, results.means["loss"], results.means[f"sum/{constraint.name}"])
+        paced = None if constraint.on_adversary else eta
+        rule.update(dual, value, found.count, estimate, paced, constraint.penalty, found.held_out)
+    else:
+        value, estimate = (ranks.join(rows, results.examples) for rows in (value, estimate))
+        index = None if found.index is None else ranks.join(found.index, results.examples)
+        dual.update(value, estimate, index, results.rows)
 
 
-def check_feasibility(
-    constraints: Sequence[Constraint], steps: int, checks: DeferredChecks
-) -> None:
-    """Now and then, set an alarm for each constraint being infeasible."""
-    for constraint in constraints if steps % CHECK_PERIOD == 0 else ():
-        if isinstance(constraint.dual, SharedMultipliers) and not constraint.warned:
-            checks.flags[f"infeasible/{constraint.name}"] = rule.exhausted(constraint.dual)
-
-
-def warn_of_infeasible(constraints: Sequence[Constraint], results: CheckResults) -> None:
-    """Warn, once each, of the constraints whose alarm was raised."""
-    for constraint in constraints if results.flags else ():
-        if results.flags.get(f"infeasible/{constraint.name}"):
+def warn_of_infeasible(values: Iterable[BatchValue], results: CheckResults) -> None:
+    """Warn, once each, of the constraints that were found infeasible."""
+    for constraint in (found.constraint for found in values):
+        if results.means.get(f"infeasible/{constraint.name}"):
             constraint.warned = True
             warnings.warn(
-                f"Constraint {constraint.name!r} looks infeasible: its multiplier has reached the "
-                "safeguard and it is still violated. Relax it, or check it against the others.",
+                f"Constraint {constraint.name!r} looks infeasible: its multiplier dwarfs the loss, "
+                "and it is still violated. Relax it, or check it against the others.",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -55,8 +55,8 @@ class Ascent:
         """Update the state after an accepted step, and return the inner loop's metrics."""
         metrics: dict[str, Any] = {"inner_steps": self.passes.inner_count}
         if self.perturbations.takes_part:
-            self.state.schedule.advance(results.probe)
-            linear = not results.flags.get("nonlinear", True)
+            self.state.schedule.advance(results.means)
+            linear = not results.means.get("nonlinear", True)
             self.state.normals = self.perturbations.constrained_pgd.normals if linear else None
             metrics["residual/y"] = self.perturbations.residual()
             metrics["adversary_gap"] = self.state.schedule.gap

@@ -13,7 +13,7 @@ On a parabola, the step that ends at the top gains exactly half of F: hence the 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -51,6 +51,7 @@ class ScheduleSettings:
 
 
 SETTINGS = ScheduleSettings()
+PROBE = ("warm share", "gain", "predicted gain", "missed gain", "attacked loss")
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,13 @@ class Plan:
         """The length of the steps after the first."""
         return max(SETTINGS.min_length / 2, 1 / self.passes)
 
-    def summarize(self, losses: Sequence[Tensor], predicted: Tensor, warm: Tensor) -> list[Tensor]:
+    def summarize(
+        self, losses: Sequence[Tensor], predicted: Tensor, warm: Tensor
+    ) -> dict[str, Tensor]:
         """Sum a probe up for `AttackSchedule.advance`, from the loss that each pass saw."""
         usual = losses[self.steps]
-        return [warm, losses[1] - losses[0], predicted, losses[-1] - usual, usual.abs()]
+        found = warm, losses[1] - losses[0], predicted, losses[-1] - usual, usual.abs()
+        return dict(zip(PROBE, found, strict=True))
 
 
 @dataclass
@@ -97,12 +101,12 @@ class AttackSchedule:
         probing = batch >= warm_up and batch % SETTINGS.probe_period == 0
         return Plan(int(self.passes), cold_length, self.length, probing)
 
-    def advance(self, probe: Sequence[float]) -> None:
+    def advance(self, measured: Mapping[str, float]) -> None:
         """Count a step, and apply the rules if it had a probe."""
         self.count += 1
-        if not probe:
+        if PROBE[0] not in measured:
             return
-        warm_share, gain, predicted, missed, loss = probe
+        warm_share, gain, predicted, missed, loss = (measured[key] for key in PROBE)
         if predicted > 0:
             change = math.exp(warm_share * _clipped(gain / predicted - 0.5, -1, 1))
             self.length = _clipped(self.length * change, SETTINGS.min_length, 1.0)

@@ -101,7 +101,7 @@ class ConstrainedPGD:
             actual = _columns([batch_values[name].value for name in self._names])
             self._deviations.append(_deviates(actual, predicted, 0))
         if self._deviations:
-            self.passes.checks.flags["nonlinear"] = torch.stack(self._deviations).any()
+            self.passes.checks.means["nonlinear"] = torch.stack(self._deviations).any()
 
     def _region(self, batches: list[Batch]) -> ProductRegion:
         if batches[0] not in self._regions:

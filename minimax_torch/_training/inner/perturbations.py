@@ -133,7 +133,7 @@ class PerturbationAscent:
             totals = [torch.stack(parts).sum() for parts in losses]
             counts = (batch.warm.sum() for batch in ascents if batch.warm is not None)
             warm = sum(counts, torch.zeros_like(totals[0])) / sum(map(len, ascents))
-            self.passes.checks.probe += plan.summarize(totals, torch.stack(predictions).sum(), warm)
+            self.passes.checks.means |= plan.summarize(totals, torch.stack(predictions).sum(), warm)
 
     def _ascend_penalized(self, steps: int) -> None:
         for _ in range(steps):

@@ -42,7 +42,7 @@ class WeightPass:
             last = number == numbers[-1]
             with contextlib.nullcontext() if last else passes.modules.accumulating():
                 result = self._forward(number, accumulating=number > 0)
-                # Running statistics advance in the closure alone: not in constraints or a recomputation.
+                # Buffers advance in the closure alone: not in constraints or a recomputation.
                 with passes.modules.preserving_buffers():
                     evaluated = self._read(result)
                     if evaluated and not several:

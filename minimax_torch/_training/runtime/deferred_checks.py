@@ -19,9 +19,7 @@ class CheckResults:
     non_finite: bool
     rows: int  # more than the largest example index
     examples: list[int]  # by rank
-    loss: float  # averaged over the ranks
-    probe: list[float]  # the attack schedule's measurements, averaged over the ranks
-    flags: dict[str, bool]  # set on any rank
+    means: dict[str, float]  # averaged over the ranks
 
 
 class DeferredChecks:
@@ -31,9 +29,7 @@ class DeferredChecks:
         self._values: list[tuple[str, Tensor]] = []
         self._usage_checks: list[tuple[Tensor, Callable[[], Exception]]] = []
         self._indices: list[Tensor] = []
-        # Read along with the rest, and handed back in the results' fields of the same names.
-        self.probe: list[Tensor] = []
-        self.flags: dict[str, Tensor] = {}
+        self.means: dict[str, Tensor] = {}  # scalars to read along with the checks
 
     def expect_finite(self, source: str, value: Tensor, *, first: bool = False) -> None:
         """Skip the step if the value is not finite. The first such source takes the blame."""
@@ -49,48 +45,39 @@ class DeferredChecks:
         """Have the results say how many rows these indices need."""
         self._indices.append(index)
 
-    def read(
-        self, ranks: Ranks, loss: Tensor | None, examples: int, device: torch.device
-    ) -> CheckResults:
+    def read(self, ranks: Ranks, examples: int, device: torch.device) -> CheckResults:
         """Exchange and read the scalars. Every rank raises if any rank's input is at fault."""
-        own = torch.full((), examples, dtype=torch.float32, device=device)
-        highest = own  # a filler, unless there are indices
+        highest = []
         if self._indices:
             indices = torch.cat(self._indices) if self._indices[1:] else self._indices[0]
-            lowest, highest = indices.aminmax()
+            lowest, *highest = indices.aminmax()
             self.expect_not(-lowest, _negative_index_error)
         values, flags = [v for _, v in self._values], [flag for flag, _ in self._usage_checks]
+        parts = [values, flags, highest, [*self.means.values()]]
         if ranks.size > 1:  # every rank must send as many numbers
-            values, flags = (
-                [_stack(values, device).sum()],
-                [_stack([*flags, 0 * own], device).amax()],
-            )
-        parts = (
-            values,
-            flags,
-            [highest, own, 0 * own if loss is None else loss],
-            self.probe,
-            [*self.flags.values()],
-        )
+            own = torch.full((), examples, dtype=torch.float32, device=device)
+            largest = ([_stack([*part, 0 * own], device).amax()] for part in (flags, highest))
+            parts = [[_stack(values, device).sum()], *largest, [*parts[3], own]]
         numbers = _stack([scalar for part in parts for scalar in part], device)
         rows = torch.stack(ranks.gather(numbers)).tolist() if ranks.size > 1 else [numbers.tolist()]
         columns = zip(*rows, strict=True)
-        found, raised, sizes, probe, set_ = ([next(columns) for _ in part] for part in parts)
+        found, raised, tops, means = [[next(columns) for _ in part] for part in parts]
+        counts = means.pop() if ranks.size > 1 else [examples]
 
         if any(0 < flag < math.inf for column in raised for flag in column):
             for flag, error in self._usage_checks:
                 if flag > 0:
                     raise error()
             raise ValueError("Another rank's inputs are invalid; its error message says why.")
-        top = max(sizes[0])
+        top = max(tops[0]) if tops else 0
         return CheckResults(
             non_finite=not math.isfinite(sum(map(sum, found))),
             # Not all devices have float64, and float32 may round an index past 2^24 down.
             rows=1 + int(top if top < 2**24 else top * (1 + 2**-23)),
-            examples=[int(count) for count in sizes[1]],
-            loss=sum(sizes[2]) / len(rows),
-            probe=[sum(column) / len(rows) for column in probe],
-            flags=dict(zip(self.flags, map(any, set_), strict=True)),
+            examples=[int(count) for count in counts],
+            means={
+                key: sum(column) / len(rows) for key, column in zip(self.means, means, strict=True)
+            },
         )
 
     def first_non_finite(self) -> str:

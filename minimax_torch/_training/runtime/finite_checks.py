@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable
 
+import torch
 from torch import Tensor
 
 from ..._problem.game import Game
@@ -42,7 +43,9 @@ def read_checks(
         if batch_value.index is not None:
             passes.checks.note_index(batch_value.index)
     examples = len(per_example[0].value) if per_example else 0
-    return passes.checks.read(passes.ranks, loss, examples, passes.x[0].device)
+    device = passes.x[0].device
+    passes.checks.means["loss"] = torch.zeros((), device=device) if loss is None else loss
+    return passes.checks.read(passes.ranks, examples, device)
 
 
 def report_skip(passes: Passes, skips: int) -> None:

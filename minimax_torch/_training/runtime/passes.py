@@ -45,10 +45,10 @@ class ConstraintValue:
         """Return the multiplier estimate at this value, without a graph."""
         dual, value = self.constraint.dual, self.value.detach()
         if isinstance(dual, SharedMultipliers):
-            return dual.weight(value)
+            return dual.estimate(value)
         dual = dual or self.constraint.new_dual(value)
         if isinstance(dual, ExampleMultipliers):
-            return dual.weight(value, self.index)
+            return dual.estimate(value, self.index)
         return torch.zeros_like(value)  # the first value only sets the penalty's scale
 
 

@@ -17,7 +17,7 @@ Attack = Callable[[Loss, Tensor, Tensor, float], Tensor]
 Objective = Callable[[Loss, Tensor, Tensor], tuple[Loss, Loss]]
 
 
-def uphill(loss: Loss, point: Tensor) -> Tensor:
+def gradient_sign(loss: Loss, point: Tensor) -> Tensor:
     point = point.detach().requires_grad_()
     return torch.autograd.grad(loss(point), point)[0].sign_()
 
@@ -30,7 +30,7 @@ def ascend(loss: Loss, inputs: Tensor, start: Tensor, eps: float, lengths: list[
     """Take projected sign steps, with lengths in units of eps."""
     low, high = (inputs - eps).clamp_(min=0), (inputs + eps).clamp_(max=1)
     for length in lengths:
-        start = start.add(uphill(loss, start), alpha=length * eps).clamp_(low, high)
+        start = start.add(gradient_sign(loss, start), alpha=length * eps).clamp_(low, high)
     return start
 
 
@@ -47,7 +47,7 @@ def fast_fgsm(loss: Loss, inputs: Tensor, index: Tensor, eps: float) -> Tensor:
 def n_fgsm(loss: Loss, inputs: Tensor, index: Tensor, eps: float) -> Tensor:
     """De Jorge et al. (2022): noise of twice eps, a step of eps, and no projection."""
     start = noisy(inputs, 2 * eps)
-    return start.add_(uphill(loss, start), alpha=eps).clamp_(0, 1)
+    return start.add_(gradient_sign(loss, start), alpha=eps).clamp_(0, 1)
 
 
 def warm(images: Tensor, length: float) -> Attack:
@@ -93,8 +93,8 @@ def mart(model: Loss, inputs: Tensor, labels: Tensor) -> tuple[Loss, Loss]:
     def trained(batch: Tensor) -> Tensor:
         clean, attacked, own = model(inputs).float(), model(batch).float(), labels[:, None]
         rival = attacked.softmax(1).scatter(1, own, 0.0).amax(1)
-        doubt = 1 - clean.softmax(1).gather(1, own)[:, 0]
-        rest = 5 * divergence(clean, attacked) * doubt - (1.0001 - rival).log()
+        misclassification = 1 - clean.softmax(1).gather(1, own)[:, 0]
+        rest = 5 * divergence(clean, attacked) * misclassification - (1.0001 - rival).log()
         return F.cross_entropy(attacked, labels) + rest.mean()
 
     return cross_entropy(model, inputs, labels)[0], trained

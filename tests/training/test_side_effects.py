@@ -1,0 +1,123 @@
+"""What a step's passes do to the user's modules, and to memory."""
+
+import weakref
+
+import pytest
+import timm
+import torch
+import torch.nn.functional as F
+from rigs import assert_same, blobs, network
+from torch import nn
+from torchvision.ops import StochasticDepth
+
+from minimax_torch import FALOptimizer, Perturbation, WeightPerturbation, formulations
+
+
+class RandomSign(nn.Module):
+    def forward(self, x):
+        return x * torch.randn_like(x).sign() if self.training else x
+
+
+class LayerDrop(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.block = nn.Linear(8, 8)
+
+    def forward(self, x):
+        return x + self.block(x) * (torch.rand(len(x), 1) < 0.5 if self.training else 1)
+
+
+class Attention(nn.MultiheadAttention):
+    def forward(self, x):
+        return super().forward(x, x, x)[0]
+
+
+class Recurrent(nn.GRU):
+    def forward(self, x):
+        return super().forward(x)[0]
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        StochasticDepth(0.5, "row"),
+        timm.layers.DropPath(0.5),
+        nn.RReLU(),
+        RandomSign(),
+        LayerDrop(),
+        Attention(8, 2, dropout=0.5),
+        Recurrent(8, 8, 2, dropout=0.5),
+    ],
+    ids=lambda layer: type(layer).__name__,
+)
+def test_random_layers_are_off_for_the_adversary_and_on_for_the_weights(layer):
+    (inputs, labels), model, attack = blobs(), network(layer), Perturbation("linf", 0.1)
+    optimizer, repeats = FALOptimizer(model.parameters(), attack, inner_steps=2), []
+
+    def closure():
+        repeats.append(torch.equal(model(inputs), model(inputs)))
+        return F.cross_entropy(model(attack(inputs)), labels)
+
+    for _ in range(2):
+        optimizer.step(closure)
+    assert repeats == [True, True, False] * 2
+
+
+class RunningMean(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(8))
+        self.register_buffer("calls", torch.zeros((), dtype=torch.long))
+
+    def forward(self, x):
+        self.mean = 0.9 * self.mean + 0.1 * x.detach().mean(0)
+        self.calls += 1
+        return x - self.mean
+
+
+def test_buffers_advance_once_per_step_and_not_at_all_in_a_skipped_one():
+    model = network(nn.utils.parametrizations.spectral_norm(nn.Linear(8, 8)), RunningMean())
+    (inputs, labels), attack = blobs(), Perturbation("linf", 0.1)
+    optimizer = FALOptimizer(model.parameters(), [attack, WeightPerturbation(0.01)])
+    for _ in range(2):
+        optimizer.step(lambda: F.cross_entropy(model(attack(inputs)), labels))
+    before = {name: value.clone() for name, value in model.state_dict().items()}
+    assert before["2.calls"] == 2
+    with pytest.warns(RuntimeWarning, match="skipped"):
+        optimizer.step(lambda: F.cross_entropy(model(attack(inputs)), labels) * torch.inf)
+    assert_same(model.state_dict(), before)
+
+
+def test_inner_passes_keep_no_gradient_of_earlier_micro_batches():
+    weight, seen, alive = torch.ones(4, 4, requires_grad=True), [], []
+    weight.register_hook(lambda gradient: seen.append(weakref.ref(gradient.untyped_storage())))
+
+    def closure():
+        alive.append(sum(storage() is not None for storage in seen))
+        return weight.square().sum()
+
+    FALOptimizer([weight], WeightPerturbation(0.01)).step([closure] * 8)
+    assert len(seen) == 16 and max(alive[:8]) <= 1
+
+
+def test_a_gradient_hook_sees_the_unclipped_gradient_of_complex_weights_before_they_move():
+    weight, seen = torch.zeros(2, dtype=torch.cfloat, requires_grad=True), []
+    optimizer = FALOptimizer([weight], lr=1.0, base=torch.optim.SGD, max_grad_norm=1.0)
+    with optimizer.register_gradient_hook(lambda: seen.append((weight.norm(), weight.grad.norm()))):
+        optimizer.step(lambda: (weight - 3j).abs().square().sum())
+    assert seen == [(0, pytest.approx(6 * 2**0.5))]
+    assert weight.norm().item() == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("wrap", [lambda m: m, lambda m: torch.compile(m, backend="eager")])
+def test_the_feature_distance_ignores_dropout(wrap):
+    (inputs, labels), model, attack = (
+        blobs(),
+        wrap(network(nn.Dropout(0.5))),
+        Perturbation("l2", 1e-4),
+    )
+    optimizer = FALOptimizer(model.parameters(), attack)
+    optimizer.add_adversary_constraint(formulations.feature_distance_bound(model, 0.1), name="d")
+    for _ in range(2):
+        optimizer.step(lambda: formulations.robust_loss(model, attack, inputs, labels))
+    assert optimizer.metrics["value/d"] == pytest.approx(-0.1, abs=1e-3)
