@@ -64,7 +64,7 @@ class Adversary:
 
     @property
     def idle(self) -> bool:
-        """Whether it has no room to move."""
+        """Whether its radius is zero."""
         return False
 
     @contextlib.contextmanager
@@ -77,15 +77,15 @@ class Adversary:
 
     @contextlib.contextmanager
     def response(self, x: Sequence[Tensor], gradient_at: GradientAt) -> Iterator[None]:
-        """Move, and take the move back on leaving."""
+        """Apply its best response, and undo that on leaving."""
         yield
 
     def usage_checks(self) -> list[UsageCheck]:
-        """Hand over what the closure may have done wrong since the last call of this method."""
+        """Return the checks of the closure's usage since the last call of this method."""
         return []
 
     def commit(self, rows: int) -> None:
-        """Take in the outcome of an accepted step or solve. `rows` exceeds every index."""
+        """Store the outcome of an accepted step or solve. `rows` exceeds every index."""
 
     def variables(self) -> Sequence[Block]:
         """Return all its variables as `solve` takes them."""
@@ -100,7 +100,7 @@ class Adversary:
         return {}
 
     def load(self, state: dict[str, Any]) -> None:
-        """Take over what `state` returned."""
+        """Restore what `state` returned."""
 
 
 class PublicAdversary:

@@ -17,7 +17,7 @@ from .batch import Batch
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What the attack was called with, and the batch that it stands for."""
+    """What the attack was called with, and the batch that serves it."""
 
     inputs: Tensor
     index: Tensor | None  # as given, which may be on the host

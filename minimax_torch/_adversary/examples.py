@@ -15,9 +15,11 @@ from torch import Tensor
 
 from .base import GAME_IS_OPEN, Adversary, Block, Mode, UsageCheck
 from .batch import Batch
-from .calls import Calls, Request, switched_error
+from .calls import Calls, Request, checked_index, switched_error
 from .store import Store
 from .threat_model import ThreatModel
+
+Perturb = Callable[[Tensor], Tensor]
 
 # Whether some perturbation already takes a gradient in this call of the closure.
 _UPSTREAM_LEAF = contextvars.ContextVar("upstream_leaf", default=False)
@@ -63,14 +65,12 @@ class ExampleAdversary(Adversary):
         for request in self._calls[closure].first:
             request.batch.leaf = None
 
-    def perturb(self, inputs: Tensor, index: Tensor | None, mask: Tensor | None) -> Tensor:
-        """Serve one call of the attack."""
-        return self.perturber(inputs, index, mask)(inputs)
+    def perturber(self, inputs: Tensor, index: Any, mask: Tensor | None) -> Perturb:
+        """Serve one call of the attack: return the function that perturbs these inputs.
 
-    def perturber(
-        self, inputs: Tensor, index: Tensor | None, mask: Tensor | None
-    ) -> Callable[[Tensor], Tensor]:
-        """Return the function that perturbs these inputs, and a checkpoint's recomputed copy."""
+        Gradient checkpointing applies it again, to the inputs that it has recomputed.
+        """
+        index = checked_index(inputs, index)
         if self.mode is None:
             return functools.partial(
                 self._outside_a_step(inputs, index, mask).perturbed, differentiable=False
@@ -157,7 +157,7 @@ class ExampleAdversary(Adversary):
                 store.overflowed = False
 
     def _store(self, position: int) -> Store:
-        """Return an input's store: a new one, not yet kept, the first time that it is met."""
+        """Return an input's store: a new one, which `commit` adds, when it is first seen."""
         known = position < len(self.stores)
         return self.stores[position] if known else Store(self.stores[0].seed + position)
 
@@ -176,7 +176,7 @@ class ExampleAdversary(Adversary):
                 f"The closure calls a {self.layout()} that the optimizer was not given, so it only "
                 "adds noise. List it, as in FALOptimizer(params, [first, second]).",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=4,
             )
             self._warned = True
         batch = self._start(inputs, index, mask, 0)

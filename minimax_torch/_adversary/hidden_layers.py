@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._layers import overridden
 from .base import Mode
-from .calls import checked_index
-from .examples import ExampleAdversary
+from .examples import ExampleAdversary, Perturb
 
 
 class LayerAttack:
@@ -25,15 +25,19 @@ class LayerAttack:
     """
 
     def __init__(
-        self, adversary: ExampleAdversary, module: nn.Module, index: Any, mask: Any
+        self,
+        adversary: ExampleAdversary,
+        module: nn.Module,
+        perturber: Callable[[Tensor], Perturb],
     ) -> None:
+        """`perturber` is given each clean output once, and returns what to do to it."""
         if not isinstance(module, nn.Module):
             raise TypeError(
                 f"at() takes a module of the model, got {type(module).__name__}. For a name, pass "
                 "model.get_submodule(name)."
             )
-        self.adversary, self.module, self.index, self.mask = adversary, module, index, mask
-        self._calls: list[tuple[Tensor, Callable[[Tensor], Tensor]]] = []  # with the clean output
+        self.adversary, self.module, self.perturber = adversary, module, perturber
+        self._calls: list[tuple[Tensor, Perturb]] = []  # with the clean output
         self._open = False
         self._nodes = range(0)  # the numbers of the autograd nodes that the block made
 
@@ -43,8 +47,10 @@ class LayerAttack:
         start, self._open = next_node_number(), True
         self._nodes = range(start, sys.maxsize)
         handle = self.module.register_forward_hook(self._hook)
+        # A transformers layer runs its hooks inside its own checkpoint, which may be reentrant.
+        own = getattr(self.module, "gradient_checkpointing", None) is True
         try:
-            with _uncompiled(), _not_checkpointed(self.module):
+            with uncompiled(), overridden([(self.module, "gradient_checkpointing", False)] * own):
                 yield
         finally:
             self._nodes, self._open = range(start, next_node_number()), False
@@ -73,8 +79,7 @@ class LayerAttack:
                 "The module given to at() runs inside a reentrant checkpoint, which hides it from "
                 "autograd. Pass use_reentrant=False, or attack a module outside the checkpoint."
             )
-        mask = self.mask(clean) if callable(self.mask) else self.mask
-        perturb = self.adversary.perturber(clean, checked_index(clean, self.index), mask)
+        perturb = self.perturber(clean)
         self._calls.append((clean.detach(), perturb))
         # A frozen backbone may run under no_grad, while the head needs the gradient.
         with torch.set_grad_enabled(torch.is_grad_enabled() or ascending):
@@ -106,24 +111,11 @@ def with_first(output: Any, value: Tensor) -> Any:
     return type(output)([value, *output[1:]]) if isinstance(output, (tuple, list)) else value
 
 
-def _uncompiled() -> contextlib.AbstractContextManager[Any]:
+def uncompiled() -> contextlib.AbstractContextManager[Any]:
     """Run compiled modules eagerly: a graph that was compiled earlier ignores a new hook."""
     if "torch._dynamo" not in sys.modules:
         return contextlib.nullcontext()
     return torch.compiler.set_stance("force_eager")
-
-
-@contextlib.contextmanager
-def _not_checkpointed(module: Any) -> Iterator[None]:
-    """Keep a transformers layer's hooks out of its checkpoint, which if reentrant has no graph."""
-    checkpointed = getattr(module, "gradient_checkpointing", None) is True
-    if checkpointed:
-        module.gradient_checkpointing = False
-    try:
-        yield
-    finally:
-        if checkpointed:
-            module.gradient_checkpointing = True
 
 
 def next_node_number() -> int:

@@ -1,4 +1,4 @@
-"""Constraints per example, taken as linear: the geometry that training and evaluation share."""
+"""Domain constraints per example, linearized: the geometry that training and evaluation share."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ from torch import Tensor
 from .._tensors import divide, solved
 from .norms.product import ProductRegion
 
-# Keeps the equations solvable when rules repeat each other, as `a <= b` and `b <= a` do.
+# Keeps the equations solvable when constraints are redundant, as `a <= b` and `b <= a` are.
 RIDGE = 1e-5
+ROUNDING = 4  # the error that a value may have, in units of the last place
+ACTIVE = 4  # a constraint within this many such errors of its boundary counts as active
 
 
 def jacobian(values: Tensor, gradient_of: Callable[[Tensor], Tensor]) -> Tensor:
@@ -38,7 +40,7 @@ class LinearConstraints:
         self.at_zero = values - self._along(at)
         size = region.magnitude * normals.abs().sum(-1)
         # What rounding alone may add to a value.
-        self.tolerance = 4 * torch.finfo(values.dtype).eps * size
+        self.tolerance = ROUNDING * torch.finfo(values.dtype).eps * size
         self._pairs = None
         if normals.ndim == 2:
             self._pairs = (normals[:, None] * normals).flatten(0, 1).mT
@@ -52,10 +54,10 @@ class LinearConstraints:
         return torch.where(self.equality, values.abs(), values) - self.tolerance
 
     def restore(self, point: Tensor, rounds: int, overshoot: float = 0.0) -> Tensor:
-        """Move the least way onto the violated rules, within the region.
+        """Restore feasibility by the shortest move within the region (an active-set method).
 
-        A round solves for the rules that are violated or tight. It then freezes the features that
-        met their bounds. `overshoot` aims that share of the violation inside, for curved rules.
+        A round solves for the violated or active constraints, then fixes the features that reached
+        their bounds. `overshoot` aims that share of the violation inside, for nonlinear ones.
         """
         region, free = self.region, self.region.metric
         inside = self.tolerance / 2 * ~self.equality
@@ -70,56 +72,56 @@ class LinearConstraints:
         return region.shrink(point)
 
     def backed_off(self, point: Tensor) -> Tensor:
-        """Shorten the perturbation until it breaks no rule that the clean input keeps."""
+        """Shorten the perturbation until it satisfies all that the clean input satisfies."""
         values = self.values(point)
-        broken = (self.excess(values) > 0) & (self.excess(self.at_zero) <= 0)
+        violated = (self.excess(values) > 0) & (self.excess(self.at_zero) <= 0)
         share = (self.at_zero / (self.at_zero - values)).clamp_(0, 1)
-        return point * torch.where(broken, share, 1.0).amin(1, keepdim=True)
+        return point * torch.where(violated, share, 1.0).amin(1, keepdim=True)
 
     def multipliers(self, point: Tensor, gradient: Tensor, slack: Tensor | float = 0.0) -> Tensor:
-        """Return the weights that best cancel the gradient, of rules within `slack` of tight."""
+        """Return least-squares multipliers, for the constraints within `slack` of active."""
         free = self.region.metric * ((point > self.region.lower) & (point < self.region.upper))
-        active = (self.values(point) > -4 * self.tolerance - slack) | self.equality
-        return self._signed(self._solve(free, active, self._along(free * gradient)))
+        active = (self.values(point) > -ACTIVE * self.tolerance - slack) | self.equality
+        return self._dual_feasible(self._solve(free, active, self._along(free * gradient)))
 
     def project(self, target: Tensor, duals: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
-        """Approach the nearest point that keeps the rules, by accelerated ascent on `duals`."""
+        """Approach the nearest feasible point, by accelerated ascent on `duals`."""
         metric = self.region.metric
         gram = self._gram(metric)
         inverse = divide(1.0, gram.diagonal(dim1=-2, dim2=-1).sqrt())
-        # Gershgorin's bound on the dual's curvature, with each rule scaled to unit length.
+        # Gershgorin's bound on the dual's curvature, with each normal scaled to unit length.
         steps = divide(inverse, (gram.abs() * inverse[:, None]).sum(2))
         ahead = duals
         for done in range(rounds):
             point = self.region.retract(target - metric * self.across(ahead))
-            before, duals = duals, self._signed(ahead + steps * self.values(point))
-            ahead = duals + done / (done + 3) * (duals - before)
+            before, duals = duals, self._dual_feasible(ahead + steps * self.values(point))
+            ahead = duals + done / (done + 3) * (duals - before)  # Nesterov's momentum
         return self.region.retract(target - metric * self.across(duals)), duals
 
-    def _signed(self, weights: Tensor) -> Tensor:
-        return torch.where(self.equality, weights, weights.clamp(min=0))
+    def _dual_feasible(self, multipliers: Tensor) -> Tensor:
+        return torch.where(self.equality, multipliers, multipliers.clamp(min=0))
 
     def _along(self, point: Tensor) -> Tensor:
         if self.normals.ndim == 2:
             return point @ self.normals.mT
         return (self.normals @ point[..., None])[..., 0]
 
-    def across(self, weights: Tensor) -> Tensor:
+    def across(self, multipliers: Tensor) -> Tensor:
         """Return the weighted sum of each example's normals."""
         if self.normals.ndim == 2:
-            return weights @ self.normals
-        return (weights[:, None] @ self.normals)[:, 0]
+            return multipliers @ self.normals
+        return (multipliers[:, None] @ self.normals)[:, 0]
 
     def _gram(self, free: Tensor) -> Tensor:
         if self._pairs is not None:
             return (free @ self._pairs).unflatten(1, (len(self.normals),) * 2)
         return (self.normals * free[:, None]) @ self.normals.mT
 
-    def _solve(self, free: Tensor, active: Tensor, wanted: Tensor) -> Tensor:
-        """Return weights of the active rules whose move changes their values by `wanted`."""
+    def _solve(self, free: Tensor, active: Tensor, change: Tensor) -> Tensor:
+        """Return the active normals' coefficients in a move that changes the values by `change`."""
         gram = self._gram(free)
         diagonal = gram.diagonal(dim1=1, dim2=2)
         scale = divide(active, diagonal.sqrt())
         gram.mul_(scale[:, None] * scale[..., None])
         diagonal.fill_(1 + RIDGE)
-        return scale * solved(gram, scale * wanted)
+        return scale * solved(gram, scale * change)

@@ -11,14 +11,13 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .base import Mode, PublicAdversary
-from .calls import checked_index
-from .examples import ExampleAdversary
+from .examples import ExampleAdversary, Perturb
 from .hidden_layers import LayerAttack
 from .threat_model import Bound, ThreatModel
 
 
 class Perturbation(PublicAdversary):
-    """One perturbation per example, in a ball around its input.
+    """One perturbation per example, in a ball around its input: the threat model.
 
     Give it to `FALOptimizer` as the adversary, and call it inside the closure.
 
@@ -71,6 +70,10 @@ class Perturbation(PublicAdversary):
             torch.initial_seed() if seed is None else _checks.count("seed", seed, least=0),
         )
         self.concavity = concavity
+
+    def as_player(self) -> ExampleAdversary:
+        """Return the part of y that `FALOptimizer` moves. The result's interface is not public."""
+        return self._adversary
 
     @property
     def threat_model(self) -> ThreatModel:
@@ -132,7 +135,7 @@ class Perturbation(PublicAdversary):
                 with the same index gets a perturbation of its own.
             mask: Broadcasts against the batch. Entries where it is false do not move.
         """
-        return self._adversary.perturb(inputs, checked_index(inputs, index), mask)
+        return self._adversary.perturber(inputs, index, mask)(inputs)
 
     def at(
         self,
@@ -156,7 +159,11 @@ class Perturbation(PublicAdversary):
             >>> with Perturbation("l2", 0.1, relative=True).at(model[1]):
             ...     logits = model(torch.rand(3, 4))
         """
-        return LayerAttack(self._adversary, module, index, mask).active()
+
+        def perturber(clean: Tensor) -> Perturb:
+            return self._adversary.perturber(clean, index, mask(clean) if callable(mask) else mask)
+
+        return LayerAttack(self._adversary, module, perturber).active()
 
     def cached(self, compute: Callable[[], Tensor]) -> Tensor:
         """Return ``compute()``, which all inner passes of a step share, without a graph.

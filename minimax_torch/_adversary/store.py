@@ -1,4 +1,4 @@
-"""Where perturbations wait between an example's visits: one byte per feature."""
+"""Warm starts, as in ATTA (Zheng et al., 2020): each example's perturbation, a byte per feature."""
 
 from __future__ import annotations
 
@@ -12,9 +12,12 @@ from torch import Tensor
 from .._tensors import divide, example_norm, grown, per_example
 from .batch import Batch
 
-LEVELS = 127
-# Random starts are windows into one seeded strip of noise. Looking one up costs far less than
-# drawing it, and it is the same on every device and rank and for any split of a batch.
+LEVELS = 127  # on each side of zero in an int8
+SCALE_BYTES = 4  # an example's float32 scale
+GROWTH = 9 / 8  # of the table when an index passes its end, so that copying is amortized
+# Random starts are windows into one seeded noise vector. Looking one up costs far less than
+# drawing it, and it is the same on every device and rank and for any split of a batch. The count
+# and the stride are primes, so that consecutive indices get distinct, distant windows.
 WINDOWS = 65521
 WINDOW_STRIDE = 7919
 
@@ -25,9 +28,9 @@ class Store:
 
     seed: int
     draws: int = 0  # random starts handed out without an index
-    overflowed: bool = False  # it has given up storing, for good
+    overflowed: bool = False  # storing has stopped; a resume with a larger cap restarts it
     codes: Tensor | None = None
-    scales: Tensor | None = None  # negative for an example not met yet
+    scales: Tensor | None = None  # negative for an example not seen yet
 
     def __post_init__(self) -> None:
         self._noise: Tensor | None = None
@@ -35,7 +38,7 @@ class Store:
     @property
     def bytes(self) -> int:
         """The memory that it takes."""
-        return 0 if self.codes is None else self.codes.numel() + 4 * len(self.codes)
+        return 0 if self.codes is None else self.codes.numel() + SCALE_BYTES * len(self.codes)
 
     def state(self) -> dict[str, Any]:
         """Return the arguments that rebuild it."""
@@ -64,7 +67,7 @@ class Store:
         batch.delta = region.shrink(codes.to(like.dtype).mul_(scales * (region.eps / LEVELS)))
 
     def write(self, batch: Batch, rows: int, max_bytes: int) -> None:
-        """Keep a batch's perturbations. `rows` must exceed every index."""
+        """Store a batch's perturbations. `rows` must exceed every index."""
         delta, index, region = batch.delta.detach(), batch.index, batch.region
         if index is not None and not self.overflowed:
             self._reserve(delta, rows, max_bytes)
@@ -85,16 +88,16 @@ class Store:
         return self.codes is None or self.codes.shape[1:] == batch.shape[1:]
 
     def _reserve(self, batch: Tensor, rows: int, max_bytes: int) -> None:
-        row_bytes = batch[0].numel() + 4
+        row_bytes = batch[0].numel() + SCALE_BYTES
         most = max_bytes // row_bytes
         if self.codes is not None and not self._fits(batch):
-            self._give_up(
+            self._stop_storing(
                 f"The inputs' shape changed from {tuple(self.codes.shape[1:])} to "
                 f"{tuple(batch.shape[1:])}, so stored perturbations no longer line up.",
                 "Pad inputs to one shape to keep warm starts, or leave the index out.",
             )
         elif rows > most:
-            self._give_up(
+            self._stop_storing(
                 f"Storing perturbations for {rows} examples takes {rows * row_bytes} bytes, over "
                 f"the {max_bytes} that max_bytes leaves.",
                 "Raise Perturbation's max_bytes to keep warm starts.",
@@ -103,17 +106,17 @@ class Store:
             self.codes = batch.new_zeros((rows, *batch.shape[1:]), dtype=torch.int8)
             self.scales = batch.new_full((rows,), -1.0, dtype=torch.float32)
         elif rows > len(self.codes):
-            rows = min(most, max(rows, len(self.codes) * 9 // 8))
+            rows = min(most, max(rows, int(len(self.codes) * GROWTH)))
             self.codes, self.scales = grown(self.codes, rows), grown(self.scales, rows, -1)
 
-    def _give_up(self, cause: str, mend: str) -> None:
+    def _stop_storing(self, cause: str, advice: str) -> None:
         self.overflowed, self.codes, self.scales = True, None, None
-        message = f"{cause} Training goes on from random starts. {mend}"
+        message = f"{cause} Training goes on from random starts. {advice}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _windows(self, features: int, device: torch.device) -> Tensor:
         size = WINDOWS + features
-        # A longer strip begins with the shorter one, so inputs of varying size can share it.
+        # A longer vector begins with the shorter one, so inputs of varying size can share it.
         if self._noise is None or len(self._noise) < size or self._noise.device != device:
             generator = torch.Generator("cpu").manual_seed(self.seed % 2**64)
             noise = torch.randint(-LEVELS, LEVELS + 1, (size,), generator=generator, device="cpu")

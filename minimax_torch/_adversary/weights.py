@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from .base import Adversary, Block, GradientAt, PublicAdversary
 
 
 class WeightPerturbation(PublicAdversary):
-    """Moves the weights uphill before their gradient is taken, which favours flat minima.
+    """Perturbs the weights adversarially before their gradient is taken, which favours flat minima.
 
     Give it to `FALOptimizer`, alone or in a list beside a `Perturbation`; the closure does not
     mention it. It takes one more pass per step. With g the gradient at the attacked inputs:
@@ -29,6 +29,7 @@ class WeightPerturbation(PublicAdversary):
         radius: The size of the move. It may be reassigned between steps; zero switches it off.
         ball: ``"tensor"`` moves tensors of two or more dimensions, each relative to its own L2
             norm. ``"global"`` moves all parameters within one ball of an absolute radius.
+        params: The parameters that move, or ``(name, parameter)`` pairs. By default all do.
 
     Examples:
         >>> from minimax_torch import FALOptimizer
@@ -41,10 +42,12 @@ class WeightPerturbation(PublicAdversary):
 
     _adversary: WeightAdversary
 
-    def __init__(self, radius: float, *, ball: str = "tensor") -> None:
+    def __init__(
+        self, radius: float, *, ball: str = "tensor", params: Iterable[Any] | None = None
+    ) -> None:
         if ball not in ("tensor", "global"):
             raise ValueError(f"ball must be 'tensor' (AWP) or 'global' (SAM), got {ball!r}")
-        self._adversary = WeightAdversary(ball)
+        self._adversary = WeightAdversary(ball, None if params is None else _listed(params))
         self.radius = radius
 
     @property
@@ -60,13 +63,24 @@ class WeightPerturbation(PublicAdversary):
         return f"WeightPerturbation({self.radius}, ball={self._adversary.ball!r})"
 
 
+def _listed(params: Iterable[Any]) -> list[Tensor]:
+    given = [params] if isinstance(params, Tensor) else params
+    tensors = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
+    if not tensors or not all(isinstance(tensor, Tensor) for tensor in tensors):
+        raise ValueError(
+            "params must hold at least one parameter, and no names. To choose by name, pass "
+            "[p for name, p in model.named_parameters() if ...]."
+        )
+    return tensors
+
+
 class WeightAdversary(Adversary):
     """Takes one step of steepest ascent to the edge of its ball. It stores nothing."""
 
     kind = "weights"
 
-    def __init__(self, ball: str) -> None:
-        self.ball, self.radius = ball, 0.0
+    def __init__(self, ball: str, chosen: list[Tensor] | None) -> None:
+        self.ball, self.chosen, self.radius = ball, chosen, 0.0
 
     @property
     def idle(self) -> bool:
@@ -76,7 +90,7 @@ class WeightAdversary(Adversary):
     def response(self, x: Sequence[Tensor], gradient_at: GradientAt) -> Iterator[None]:
         if not self.idle and any(map(is_sharded, x)):
             raise ValueError("WeightPerturbation does not work on FSDP's sharded weights. Use DDP.")
-        moves = {} if self.idle else self._moves(gradient_at([w for w in x if w.requires_grad]))
+        moves = {} if self.idle else self._moves(gradient_at(self._moving(x)))
         # Subtracting the move again would leave its rounding behind.
         before = [weight.clone() for weight in moves]
         try:
@@ -96,6 +110,18 @@ class WeightAdversary(Adversary):
 
     def layout(self) -> Any:
         return f"WeightPerturbation({self.ball})"
+
+    def _moving(self, x: Sequence[Tensor]) -> list[Tensor]:
+        if self.chosen is None:
+            return [weight for weight in x if weight.requires_grad]
+        chosen = set(map(id, self.chosen))
+        moving = [weight for weight in x if weight.requires_grad and id(weight) in chosen]
+        if not moving:
+            raise ValueError(
+                "None of WeightPerturbation's params is trained. Choose among the optimizer's "
+                "parameters that require gradients."
+            )
+        return moving
 
     def _moves(self, gradients: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
         if self.ball == "global":

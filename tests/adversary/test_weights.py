@@ -49,3 +49,20 @@ def test_the_weights_come_back_exactly_whatever_happens():
     with pytest.raises(ValueError, match="not concave"):
         optimizer.solve(lambda: loss(lambda inner: 1))
     assert_same(model.state_dict(), before)
+
+
+def test_only_the_chosen_parameters_move():
+    model, seen = torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.Linear(4, 1)), []
+    inputs, start = torch.rand(8, 4), [layer.weight.detach().clone() for layer in model]
+
+    def loss():
+        seen[:] = [
+            (now.weight - was).norm() / was.norm() for now, was in zip(model, start, strict=True)
+        ]
+        return model(inputs).square().mean()
+
+    chosen = WeightPerturbation(0.1, params=model[1].named_parameters())
+    FALOptimizer(model.parameters(), chosen).step(loss)
+    torch.testing.assert_close(torch.stack(seen), torch.tensor([0.0, 0.1]))
+    with pytest.raises(ValueError, match="is trained"):
+        FALOptimizer(model[0].parameters(), chosen).step(loss)

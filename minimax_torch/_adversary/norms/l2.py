@@ -16,7 +16,7 @@ REFITS = 5  # of the ball's multiplier, as the set of entries at a bound settles
 
 
 class L2Region(Region):
-    """Training uses a quick stand-in for the projection; `solve` gets the exact one."""
+    """Training uses a quick approximate projection; `solve` gets the exact one."""
 
     order = 2
 

@@ -92,7 +92,7 @@ class Region:
         """Return delta after a step of steepest ascent, `length` radii long in the ball's norm.
 
         A `warm` example's entries cross at most half of their range. Where a bound has halved that
-        range, a full step would jump from end to end, and forget all that earlier visits found.
+        range, a full step would jump from end to end, and discard the warm start.
         """
         stride = length * self.eps
         if warm is not None and self.bounds is not None:
