@@ -3,43 +3,56 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from transformers import Trainer
+from transformers import Seq2SeqTrainer, Seq2SeqTrainingArguments, Trainer
 
+from . import _checks
+from ._adversary.examples import Perturb
+from ._adversary.hidden_layers import uncompiled
+from ._adversary.indexed import Indexed
 from ._adversary.perturbation import Perturbation
-from ._evaluation.classifier import logits_of
-from ._evaluation.robustness import evaluate
+from ._adversary.weights import WeightPerturbation
+from ._huggingface.inputs import AttackedModel, Inputs, is_compiled, is_encoder_decoder
+from ._huggingface.labels import Labels, logits_in
+from ._huggingface.optimizer import TrainerOptimizer, no_event
+from ._huggingface.robust_metrics import BatchAttack
 from ._optimizer.optimizer import FALOptimizer
 from .formulations import Outputs
 
 __all__ = ["AdversarialTrainer"]
 
 Constraints = Mapping[str, Callable[..., Any]]
-Move = Callable[[Tensor, Tensor | None], Tensor]  # takes the attacked tensor and its mask
 
 
 class AdversarialTrainer(Trainer):
-    """A ``transformers.Trainer`` that attacks word embeddings, or else ``pixel_values``.
+    """A ``transformers.Trainer`` that attacks images, speech, word embeddings or a hidden layer.
 
     Padding does not move. The optimizer that the arguments choose becomes the base of a
     `FALOptimizer`, and accumulated batches become its micro-batches. Evaluation adds
-    ``robust_accuracy`` for a classifier, and else ``robust_loss``. For warm starts on inputs of one
-    shape, wrap the dataset in `Indexed` and set ``remove_unused_columns=False``.
+    ``robust_accuracy`` for a classifier, and else ``robust_loss``; and ``robust_NAME`` for each of
+    `compute_metrics`. Given ``Seq2SeqTrainingArguments``, it is a ``Seq2SeqTrainer`` too. For warm
+    starts on inputs of one shape, wrap the dataset in `Indexed`.
 
     Args:
         *arguments: Trainer's.
-        attack: The adversary. For ``pixel_values``, eps and bounds are in their normalized units.
+        attack: The adversary, or a list of them, as `FALOptimizer` takes it. A `Perturbation` of
+            ``pixel_values`` with bounds such as (0, 1) takes its ``mean`` and ``std`` from an
+            image processor given as ``processing_class``.
         constraints: Callables by name, as `FALOptimizer.add_constraint` takes them. One with an
             argument gets `formulations.Outputs`, whose ``losses`` are None but for a classifier.
         adversary_constraints: The same for `FALOptimizer.add_adversary_constraint`.
         inner_steps: Fixes the inner passes per step, which also skips the attack's warm-up.
-        evaluation_steps: PGD steps for the robust metrics; 0 leaves them out.
+        evaluation_steps: PGD steps for the robust metrics; 0 leaves them out. By default a
+            classifier gets `evaluate`'s strong attack, or its quick form during training.
+        at: What to attack in place of the model's input: a module's name, or a key of the batch.
+            A list has an entry for each `Perturbation`, with None for the model's input.
         **settings: Trainer's.
 
     Examples:
@@ -48,53 +61,64 @@ class AdversarialTrainer(Trainer):
         ... )
     """
 
+    def __new__(cls, *arguments: Any, **settings: Any) -> Any:
+        """Mix ``Seq2SeqTrainer`` in, if the training arguments are its own."""
+        given = (*arguments, *settings.values())
+        if any(isinstance(value, Seq2SeqTrainingArguments) for value in given):
+            cls = cls if issubclass(cls, Seq2SeqTrainer) else _with_generation(cls)
+        return super().__new__(cls)
+
     def __init__(
         self,
         *arguments: Any,
-        attack: Perturbation,
+        attack: Perturbation | WeightPerturbation | Sequence[Any],
         constraints: Constraints | None = None,
         adversary_constraints: Constraints | None = None,
         inner_steps: int | None = None,
-        evaluation_steps: int = 10,
+        evaluation_steps: int | None = None,
+        at: str | Sequence[str | None] | None = None,
         **settings: Any,
     ) -> None:
-        super().__init__(*arguments, **settings)
-        if not isinstance(attack, Perturbation):
-            raise TypeError(f"attack must be a Perturbation, got {type(attack).__name__}.")
-        if (
-            self.args.fp16
-            or self.args.n_gpu > 1
-            or self.is_deepspeed_enabled
-            or self.is_fsdp_enabled
-        ):
-            raise ValueError(
-                "AdversarialTrainer takes bf16 but not fp16, and one process per GPU (torchrun) "
-                "but not DataParallel, DeepSpeed or FSDP. For those, use FALOptimizer in your "
-                "own loop."
-            )
-        self.attack = attack
+        self.attack, self._at = attack, at
+        # A run from `model_init` starts from these, not from the last run's perturbations.
+        self._first_states = [(a, copy.deepcopy(a.as_player().state())) for a, _ in self._places()]
+        if evaluation_steps is not None:
+            evaluation_steps = _checks.count("evaluation_steps", evaluation_steps, least=0)
         self._constraints = dict(constraints or {}), dict(adversary_constraints or {})
         self._inner_steps, self._evaluation_steps = inner_steps, evaluation_steps
-        self._waiting: list[dict[str, Any]] = []
-        self._fal: _StepsEarly | None = None
+        self._micro_batches: list[Inputs] = []
+        self._fal: TrainerOptimizer | None = None
+        self._training: tuple[AttackedModel, Labels] | None = None
+        self._until_trained = contextlib.ExitStack()
+        # Seq2SeqTrainer's constructor lacks this argument of Trainer's.
+        own = settings.pop("optimizer_cls_and_kwargs", None) if self._is_seq2seq() else None
+        super().__init__(*arguments, **settings)
+        if own is not None:
+            self.optimizer_cls_and_kwargs = own
+        if self.args.n_gpu > 1 or self.is_deepspeed_enabled or self.is_fsdp_enabled:
+            raise ValueError(
+                "AdversarialTrainer takes one process per GPU (torchrun), but not DataParallel, "
+                "DeepSpeed or FSDP. For those, use FALOptimizer in your own loop."
+            )
         if self.optimizer is not None:  # type: ignore[has-type]
             self.create_optimizer()
 
     def create_optimizer(self, *arguments: Any, **settings: Any) -> Any:
         """Make the optimizer that the training arguments describe the base of ours."""
-        base = super().create_optimizer(*arguments, **settings)
-        if self._fal is not None and self._fal in (base, getattr(base, "optimizer", None)):
-            return base
-        if isinstance(base, FALOptimizer):
+        base = inner = super().create_optimizer(*arguments, **settings)
+        while inner is not None and not isinstance(inner, FALOptimizer):
+            inner = getattr(inner, "optimizer", None)  # accelerate wraps it for each run
+        if inner is not None:
+            if inner is self._fal:
+                return base
             raise TypeError(
                 "AdversarialTrainer builds its own FALOptimizer. Pass a plain optimizer."
             )
-        self.optimizer = self._fal = _StepsEarly(
-            base.param_groups,
-            self.attack,
-            base=lambda *_, **__: base,
-            inner_steps=self._inner_steps,
-            max_grad_norm=self.args.max_grad_norm or None,
+        if self._fal is not None:
+            for attack, state in self._first_states:
+                attack.as_player().load(copy.deepcopy(state))
+        self.optimizer = self._fal = TrainerOptimizer(
+            base, self.attack, self._inner_steps, self.args.max_grad_norm or None
         )
         registrars = self._fal.add_constraint, self._fal.add_adversary_constraint
         for register, own in zip(registrars, self._constraints, strict=True):
@@ -102,23 +126,32 @@ class AdversarialTrainer(Trainer):
                 register(fn, name=name)
         return self.optimizer
 
+    def train(self, *arguments: Any, **settings: Any) -> Any:
+        """Train as Trainer does, and leave no hook on the model."""
+        try:
+            with self._until_trained:
+                return super().train(*arguments, **settings)
+        finally:
+            self._micro_batches, self._training = [], None
+
     def training_step(
         self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
     ) -> Tensor:
         """Hold each batch back until the last of its group, then step on all of them."""
-        self._waiting.append(self._prepare_inputs(inputs))
+        self._micro_batches.append(dict(self._prepare_inputs(inputs)))
         if not self.accelerator.sync_gradients:
             return torch.zeros((), device=self.args.device)
+        batches, self._micro_batches = self._micro_batches, []
+        if self._training is None or self._training[0].model is not self.model:
+            self._training = self._readers()
+            if self.args.torch_compile or is_compiled(self.model):
+                self._until_trained.enter_context(self._training[0].hooked())
+        closures = [
+            functools.partial(self._loss, model.train(), *share)
+            for share in self._shares(batches, num_items_in_batch)
+        ]
         assert self._fal is not None
-        batches, self._waiting = self._waiting, []
-        # Many models ignore the group's count of labels, so the batches are weighed here instead.
-        counts = torch.stack([self._counted(batch) for batch in batches])
-        weights, items = len(batches) * counts / counts.sum(), None
-        if self.compute_loss_func is not None:  # which is told that count, and returns a share
-            weights, items = torch.full_like(weights, len(batches)), num_items_in_batch
-        loss = functools.partial(self._loss, model.train(), items)
-        closures = [functools.partial(loss, *pair) for pair in zip(weights, batches, strict=True)]
-        return self._fal.step(closures).float()
+        return self._fal.step_for(self, closures).float()
 
     def log(self, logs: dict[str, float], *arguments: Any, **settings: Any) -> None:
         """Add the optimizer's metrics, and the gradient's norm before clipping."""
@@ -128,124 +161,185 @@ class AdversarialTrainer(Trainer):
             logs["grad_norm"] = logs.pop("residual/x", float("nan"))
         super().log(logs, *arguments, **settings)
 
-    def evaluation_loop(self, dataloader: Any, *arguments: Any, **settings: Any) -> Any:
-        """Add the metric under attack, for data that has labels."""
-        output: Any = super().evaluation_loop(dataloader, *arguments, **settings)
-        scores: dict[str, list[Tensor]] = {}
-        for inputs in dataloader if self._evaluation_steps else ():
-            if "labels" in inputs:
-                name, found = self._attacked_scores(dict(self._prepare_inputs(inputs)))
-                gathered = self.accelerator.gather_for_metrics(found.to(self.args.device))
-                scores.setdefault(name, []).append(gathered)
-        prefix = settings.get("metric_key_prefix", "eval")
-        output.metrics.update(
-            {f"{prefix}_{k}": float(torch.cat(v).mean()) for k, v in scores.items()}
-        )
+    def evaluation_loop(
+        self,
+        dataloader: Any,
+        description: str,
+        prediction_loss_only: bool | None = None,
+        ignore_keys: list[str] | None = None,
+        metric_key_prefix: str = "eval",
+    ) -> Any:
+        """Run Trainer's loop under attack, for data that has labels, and then on clean inputs."""
+        loop = functools.partial(super().evaluation_loop, dataloader, description)
+        predict, robust = self.prediction_step, {}
+
+        def predict_clean(model: nn.Module, inputs: Any, *rest: Any, **named: Any) -> Any:
+            inputs.pop("index", None)
+            return predict(model, inputs, *rest, **named)
+
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(_replaced(self, "prediction_step", predict_clean))
+            if self._evaluation_steps != 0 and self._places():
+                robust = self._robust_metrics(loop, prediction_loss_only, ignore_keys)
+                # The progress bar has followed the attack, which takes nearly all the time.
+                quiet = _replaced(self.callback_handler, "on_prediction_step", no_event)
+                stack.enter_context(quiet)
+            output = loop(prediction_loss_only, ignore_keys, metric_key_prefix)
+        output.metrics.update({f"{metric_key_prefix}_{k}": v for k, v in robust.items()})
         return output
 
-    def _counted(self, batch: dict[str, Any]) -> Tensor:
-        """Return the number of labels that the batch's loss is a mean over."""
-        labels = batch.get("labels")
-        if not isinstance(labels, Tensor):
-            return torch.ones((), device=self.args.device)
-        predicts_next = getattr(self.model, "loss_type", None) == "ForCausalLM" and labels.ndim == 2
-        return (labels[:, 1:] if predicts_next else labels).ne(-100).sum().clamp(min=1)
+    def _set_signature_columns_if_needed(self) -> None:
+        """Keep `Indexed`'s column, although the model does not take it."""
+        super()._set_signature_columns_if_needed()
+        columns: Any = self._signature_columns
+        if isinstance(self.train_dataset, Indexed) and "index" not in columns:
+            columns.append("index")
 
-    def _loss(
-        self, model: nn.Module, items: Any, factor: Tensor, batch: Any
-    ) -> tuple[Tensor, Outputs]:
-        batch = dict(batch)
-        seen: list[Tensor] = []
-        index, labels = batch.pop("index", None), batch.get("labels")
+    def _is_seq2seq(self) -> bool:
+        return isinstance(self, Seq2SeqTrainer)
 
-        def move(inputs: Tensor, mask: Tensor | None) -> Tensor:
-            seen.extend((inputs, self.attack(inputs, index, mask=mask)))
-            return seen[1].clone()  # the model may change it in place
+    def _places(self) -> list[tuple[Perturbation, str | None]]:
+        """Pair each `Perturbation` with its entry of `at`."""
+        given = self.attack if isinstance(self.attack, (list, tuple)) else [self.attack]
+        kinds = (Perturbation, WeightPerturbation, Tensor, dict)
+        if not given or not all(isinstance(adversary, kinds) for adversary in given):
+            raise TypeError(
+                "attack must be a Perturbation, a WeightPerturbation or a list of adversaries, got "
+                f"{self.attack!r}."
+            )
+        attacks = [adversary for adversary in given if isinstance(adversary, Perturbation)]
+        places = self._at if isinstance(self._at, (list, tuple)) else [self._at] * len(attacks)
+        named = all(place is None or isinstance(place, str) for place in places)
+        if len(places) != len(attacks) or not named or (self._at and not attacks):
+            raise ValueError(
+                "at must be a name, such as 'bert.encoder.layer.3', or a list with one for each "
+                f"Perturbation, of which there are {len(attacks)}."
+            )
+        return list(zip(attacks, places, strict=True))  # type: ignore[arg-type]
 
-        with _moved(self.model, batch, move), self.compute_loss_context_manager():
-            loss, output = self.compute_loss(model, batch, True, num_items_in_batch=items)
-        logits, losses = output.get("logits") if isinstance(output, Mapping) else None, None
-        if _is_classification(logits, labels):
-            logits = logits_of(logits)
-            losses = F.cross_entropy(logits, labels, reduction="none")
-        return factor * loss, Outputs(seen[0], seen[1], labels, logits, losses)  # type: ignore[arg-type]
+    def _readers(self) -> tuple[AttackedModel, Labels]:
+        model: Any = self.model
+        target = AttackedModel(model, self._places(), self.processing_class, self.label_names)
+        return target, Labels(model, self.label_names)
 
-    def _attacked_scores(self, batch: dict[str, Any]) -> tuple[str, Tensor]:
-        batch.pop("index", None)
-        seen: list[Any] = []
+    def _shares(self, batches: list[Inputs], items: Any) -> list[tuple[Inputs, float, Any]]:
+        """Give each micro-batch its weight and `num_items_in_batch`, so that they act as one batch.
 
-        def note(inputs: Tensor, mask: Tensor | None) -> Tensor:
-            seen.extend((inputs.clone(), mask))
-            return inputs
+        Many models take `num_items_in_batch` and ignore it, so each computes its own mean, and the
+        means are weighted here. `FALOptimizer` then averages over the micro-batches.
+        """
+        assert self._training is not None
+        labels = self._training[1]
+        if self.compute_loss_func is not None:  # it is told the group's count, and returns a share
+            averaged = getattr(self, "loss_is_scaled_for_ga", None) is False
+            return [(batch, 1 if averaged else len(batches), items) for batch in batches]
+        if labels.summed:
+            return [(batch, len(batches), None) for batch in batches]
+        counted = [(batch, labels.count(batch)) for batch in batches]
+        total = float(sum(count for _, count in counted))
+        if self.args.world_size > 1:
+            items = None  # with which `compute_loss` would scale by the number of processes
+            if self.args.average_tokens_across_devices:
+                local = torch.tensor(total, device=self.args.device)
+                total = float(self.accelerator.reduce(local, "mean"))
+        # The mean over a batch without labels is NaN, and it has no share in the group's.
+        kept = [pair for pair in counted if pair[1]] or [(batches[0], 1)]
+        return [
+            (batch, len(kept) * count / (total or 1), _count_like(items, count))
+            for batch, count in kept
+        ]
 
-        with torch.no_grad(), _moved(self.model, own := dict(batch), note):
-            classifies = _is_classification(self.model(**own).get("logits"), batch["labels"])  # type: ignore[misc]
-        data = {f"own_{key}": value for key, value in batch.items()}
-        data |= {"x": seen[0], "labels": batch["labels"]}
-        run = functools.partial(
-            evaluate,
-            _Replacing(self.model),
-            [data],
-            self.attack,
-            mask=seen[1],
-            steps=self._evaluation_steps,
-            restarts=1,
-        )
-        if classifies:
-            return "robust_accuracy", run().robust.float()
-        return "robust_loss", -run(loss=lambda out, labels: out["loss"].expand(len(labels))).robust
+    def _loss(self, model: nn.Module, batch: Inputs, weight: float, items: Any) -> Any:
+        """Return a micro-batch's weighted loss, with `Outputs` if there are constraints."""
+        assert self._training is not None
+        (target, labels), clean = self._training, dict(batch)
+        index, seen = clean.pop("index", None), []
+
+        def perturber(attack: Perturbation, inputs: Tensor, mask: Tensor | None) -> Perturb:
+            own = index if index is not None and len(index) == len(inputs) else None
+            perturb = attack.as_player().perturber(inputs, own, mask)
+
+            def perturb_and_note(values: Tensor) -> Tensor:
+                perturbed = perturb(values)
+                if not seen:
+                    seen.extend((values, perturbed))
+                return perturbed.clone()  # the model may change it in place
+
+            return perturb_and_note
+
+        with target.attacked(clean, perturber) as attacked, self.compute_loss_context_manager():
+            if not any(self._constraints):
+                return weight * self.compute_loss(model, attacked, num_items_in_batch=items)  # type: ignore[operator]
+            loss, output = self.compute_loss(model, attacked, True, num_items_in_batch=items)
+        classified = labels.classified(output, clean)
+        logits, targets = classified or (logits_in(output), labels.of(clean))
+        losses: Any = classified and F.cross_entropy(logits, targets, reduction="none")
+        inputs, perturbed = seen or [next(iter(clean.values()))] * 2
+        return weight * loss, Outputs(inputs, perturbed, targets, logits, losses, clean)
+
+    def _robust_metrics(
+        self, loop: Callable[..., Any], loss_only: bool | None, ignore_keys: list[str] | None
+    ) -> dict[str, float]:
+        """Run the evaluation loop with each batch attacked, so that its arithmetic is the same."""
+        (target, labels), predict, scores = self._readers(), self.prediction_step, []
+
+        def compute_loss(batch: Inputs) -> Any:
+            items = torch.tensor(labels.count(batch), device=self.args.device).clamp(min=1)
+            with self.compute_loss_context_manager():
+                return self.compute_loss(target.model, batch, True, num_items_in_batch=items)
+
+        attack = BatchAttack(target, labels, compute_loss, self._evaluation_steps, self.is_in_train)
+
+        def predict_attacked(model: nn.Module, inputs: Any, *rest: Any, **named: Any) -> Any:
+            batch = {k: v for k, v in self._prepare_inputs(inputs).items() if k != "index"}
+            if not self._has_loss(batch):
+                return None, None, None
+            with uncompiled():
+                worst, right = attack.run(batch)
+                if right is not None:
+                    scores.append(self.accelerator.gather_for_metrics(right.to(self.args.device)))
+                with target.attacked(batch, worst()) as attacked:
+                    return predict(model, attacked, *rest, **named)
+
+        # A perturbation fits the tokens that it was found for, not those that a decoder generates.
+        generates = self._is_seq2seq() and self.args.predict_with_generate  # type: ignore[attr-defined]
+        decoder_attacked = self._at is not None or not is_encoder_decoder(target.model)
+        if self.compute_metrics is None or (generates and decoder_attacked):
+            loss_only = True
+        with (
+            _replaced(self, "prediction_step", predict_attacked),
+            _replaced(self, "gather_function", self.gather_function),  # which the loop resets
+        ):
+            metrics = loop(loss_only, ignore_keys, "robust").metrics
+        metrics.pop("robust_model_preparation_time", None)
+        if scores:
+            # The attack stops at the first wrong prediction, so the loss there is no worst case.
+            metrics.pop("robust_loss", None)
+            metrics["robust_accuracy"] = float(torch.cat(scores).nanmean())
+        return metrics
+
+    def _has_loss(self, batch: Inputs) -> bool:
+        if self.label_names:
+            return all(batch.get(name) is not None for name in self.label_names)
+        return "labels" in batch or batch.get("return_loss", self.can_return_loss)
 
 
-class _StepsEarly(FALOptimizer):
-    """It steps within `training_step`, so Trainer's own call, without a closure, is passed over."""
-
-    def step(self, closure: Any = None, **settings: Any) -> Any:  # type: ignore[override]
-        return None if closure is None else super().step(closure, **settings)
+@functools.cache
+def _with_generation(kind: type) -> Any:
+    return type(kind.__name__, (kind, Seq2SeqTrainer), {"__module__": kind.__module__})
 
 
-class _Replacing(nn.Module):
-    """The model as a function of the attacked tensor, which `evaluate` needs."""
-
-    def __init__(self, model: Any) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, x: Tensor, **rest: Any) -> Any:
-        batch = {key.removeprefix("own_"): value for key, value in rest.items()}
-        with _moved(self.model, batch, lambda *_: x):
-            return self.model(**batch)
+def _count_like(items: Any, count: int) -> Tensor | None:
+    return None if items is None else torch.full_like(torch.as_tensor(items), count)
 
 
 @contextlib.contextmanager
-def _moved(model: Any, batch: dict[str, Any], move: Move) -> Iterator[None]:
-    """Have the model see the attacked tensor, by changing the batch or through a hook.
-
-    The hook keeps ``input_ids`` in the call: some models find their padding or positions by them.
-    """
-    mask = batch.get("attention_mask")
-    mask = mask.bool()[..., None] if mask is not None and mask.ndim == 2 else None
-    for key in ("pixel_values", "inputs_embeds"):
-        if key in batch:
-            batch[key] = move(batch[key], mask if key == "inputs_embeds" else None)
-            yield
-            return
-    if "input_ids" not in batch:
-        raise ValueError(f"A batch needs input_ids or pixel_values, but has {', '.join(batch)}.")
-    table, pending = model.get_input_embeddings(), [True]
-
-    def hook(module: nn.Module, arguments: Any, vectors: Tensor) -> Tensor | None:
-        # A decoder may look its own tokens up in the same table, after the encoder.
-        return move(vectors, mask) if pending and pending.pop() else None
-
-    twins = [m for m in model.modules() if type(m) is type(table) and m.weight is table.weight]
-    with contextlib.ExitStack() as stack:
-        for module in twins:
-            stack.enter_context(module.register_forward_hook(hook))
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Set an attribute for a while. Unlike an override, it also wraps a subclass's method."""
+    own = {name: vars(owner)[name]} if name in vars(owner) else {}
+    setattr(owner, name, value)
+    try:
         yield
-    if pending:
-        raise ValueError("The model never called its input embeddings, so nothing was attacked.")
-
-
-def _is_classification(logits: Any, labels: Any) -> bool:
-    tensors = isinstance(logits, Tensor) and isinstance(labels, Tensor)
-    return tensors and (logits.ndim, labels.ndim) == (2, 1) and not labels.is_floating_point()
+    finally:
+        delattr(owner, name)
+        vars(owner).update(own)
