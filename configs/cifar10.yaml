@@ -1,7 +1,9 @@
-# CIFAR-10 with a pre-activation ResNet-18. Meant for a GPU; it has not been run at full size.
+# CIFAR-10 with a pre-activation ResNet-18. Meant for a GPU; it has run on none, nor at full size.
 format: 1
 epochs: 30
 batch_size: 128
+precision: bfloat16
+cudnn_benchmark: true
 data:
   name: cifar10
   crop: 4

@@ -17,22 +17,20 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from .. import __version__
-from .commands import device_check, evaluate, export
+from .commands import device_check, evaluate, export, predict, train
 from .config import loading as configs
-from .config import yaml_file
 from .config.schema import Config
-from .config.yaml_file import Settings
-from .data import splits
 from .errors import UsageError, first_line, is_out_of_memory
-from .reports.robustness_metrics import assess_run
-from .runs import processes, run_data, run_folder
-from .runs.trainer import Trainer
+from .runs import processes
+from .text import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
-    takes_keys = words[:1] in (["train"], ["evaluate"]) and not {"-h", "--help"} & set(words)
+    takes_keys = words[:1] in (["train"], ["evaluate"], ["predict"]) and not {"-h", "--help"} & set(
+        words
+    )
     arguments = _parser().parse_args(words[:1] if takes_keys else words)
     if isinstance(sys.stdout, io.TextIOWrapper):  # class names need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -50,8 +48,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if is_out_of_memory(error):
             traceback.clear_frames(error.__traceback__)  # which frees room to say so
             _tell("error: Out of memory. Lower batch_size, data.size or attack.max_bytes.")
+        elif isinstance(error, BrokenPipeError) and arguments.command == "predict":
+            # The reader, such as `head`, has enough. Python would complain again at its exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         elif isinstance(error, (OSError, FloatingPointError)):
-            _tell(f"error: {first_line(error)}. Mend this, then run again with resume=true.")
+            how = " with resume=true" if arguments.command == "train" else ""
+            _tell(f"error: {first_line(error)}. Mend this, then run again{how}.")
         else:
             raise
         return 1
@@ -59,9 +61,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace, words: list[str]) -> int:
     if arguments.command == "train":
-        _train(words)
+        train.train(words)
     elif arguments.command == "evaluate":
         print(evaluate.evaluate(words))
+    elif arguments.command == "predict":
+        predict.predict(words)
     elif arguments.command == "export":
         print(export.export(arguments.run_dir.expanduser(), arguments.file))
     else:
@@ -71,7 +75,7 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> int:
 
 def _tell(message: str) -> None:
     if int(os.environ.get("RANK", 0)) == 0 or message.startswith("error"):
-        tqdm.write(" ".join(message.splitlines()), file=sys.stderr)
+        tqdm.write(printable(" ".join(message.splitlines())), file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -91,29 +95,41 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     keys = "\n".join(f"  {key}={value}" for key, value in configs.flat(Config()).items())
     names = "\n  ".join(configs.shipped())
-    train = commands.add_parser(
+    training = commands.add_parser(
         "train",
         help="train a model into a run folder",
         usage="minimax-torch train [CONFIG] [key=value ...]",
         epilog=f"shipped configs:\n  {names}\n\nkeys and their defaults:\n{keys}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    train.add_argument(
+    training.add_argument(
         "settings",
         nargs="*",
         metavar="CONFIG, key=value",
         help="a YAML file or a shipped config (default: digits), then overrides",
     )
-    evaluate = commands.add_parser(
+    evaluating = commands.add_parser(
         "evaluate",
-        help="attack a run's model, or your own, with PGD and AutoAttack",
+        help="attack a run's model, or your own, and check the figure with AutoAttack",
         usage="minimax-torch evaluate [RUN_DIR] [key=value ...]",
     )
-    evaluate.add_argument(
+    evaluating.add_argument(
         "settings",
         nargs="*",
         metavar="RUN_DIR, key=value",
-        help="a run folder, then device, data.name or evaluation.*; or the keys of a model",
+        help="a run folder, then device, out, data.name or evaluation.*; or the keys of a model",
+    )
+    predicting = commands.add_parser(
+        "predict",
+        help="give a class for each row of a table, or each picture",
+        usage="minimax-torch predict RUN_DIR FILE_OR_FOLDER [key=value ...]",
+    )
+    predicting.add_argument(
+        "settings",
+        nargs="*",
+        metavar="RUN_DIR, FILE_OR_FOLDER, key=value",
+        help="out=FILE writes .csv, .tsv, .xlsx, .parquet or .jsonl; attack=true adds whether each "
+        "prediction survives the attack, at the run's eps or at evaluation.eps",
     )
     exporting = commands.add_parser("export", help="write a run's model as a torch.export file")
     exporting.add_argument("run_dir", metavar="RUN_DIR", type=Path)
@@ -121,43 +137,3 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", help="check a device against the CPU, and time a step")
     check.add_argument("device", nargs="?", default="auto", help="default: auto")
     return parser
-
-
-def _settings(words: list[str]) -> tuple[str, Settings]:
-    """Return the run's name and the settings that the user gave."""
-    if not words or words[0].startswith("--") or ("=" in words[0] and not os.path.isfile(words[0])):
-        return "digits", configs.overrides(words)
-    path, changes = configs.locate(words[0]), configs.overrides(words[1:])
-    settings = yaml_file.read(path) | changes
-    # A shipped config may have changed since the run began, and the run keeps its own settings.
-    if path in configs.shipped().values() and configs.build(settings).resume:
-        return path.stem, changes
-    return path.stem, settings
-
-
-def _train(words: list[str]) -> None:
-    name, settings = _settings(words)
-    asked = configs.build(settings)
-    with processes.joined(asked.device) as group, contextlib.ExitStack() as claim:
-        folder = group.first_decides(lambda: claim.enter_context(run_folder.claimed(asked, name)))
-        config = group.first_decides(lambda: run_folder.plan(settings, folder))
-
-        def load() -> splits.Splits:
-            return (
-                run_data.for_resuming(folder, config.data)
-                if config.resume
-                else splits.load(config.data)
-            )
-
-        if group.size > 1:
-            group.first_decides(lambda: load() and None)  # one download for all
-        data = load()
-        group.say(splits.summary(data, config.data.name))
-        trainer = Trainer(config, data, group)
-        legacy = config.resume and run_folder.record(folder).legacy
-        group.first_decides(lambda: run_folder.write(config, data.fingerprint, legacy))
-        trainer.run()
-        del trainer  # with its optimizer, whose memory the evaluation can use
-        if group.rank == 0:
-            print(assess_run(folder, config, data, group.device, thorough=False))
-            print(f"Curves: tensorboard --logdir {folder}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -12,8 +13,13 @@ from .errors import UsageError
 PARTIAL = ".partial"
 
 
-def write_atomically(path: Path, content: bytes | Callable[[BinaryIO], object]) -> None:
-    """Write bytes, or let a function write, beside the file; flush to the disk; then rename."""
+def write_atomically(
+    path: Path, content: bytes | Callable[[BinaryIO], object], then: str = "run the command again"
+) -> None:
+    """Write bytes, or let a function write, beside the file; flush to the disk; then rename.
+
+    `then` tells the user how to go on after a failure.
+    """
     partial = path.with_name(path.name + PARTIAL)
     try:
         with partial.open("wb") as file:
@@ -26,8 +32,9 @@ def write_atomically(path: Path, content: bytes | Callable[[BinaryIO], object]) 
         if not isinstance(cause, OSError):
             raise
         raise UsageError(
-            f"Cannot write {path}: {cause.strerror}. Earlier checkpoints are intact; mend this and "
-            "run again with resume=true."
+            f"Cannot write {path}: {cause.strerror}. Earlier files are intact; mend this and "
+            f"{then}."
         ) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()

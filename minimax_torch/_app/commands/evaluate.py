@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
+import dataclasses
+import os
 from pathlib import Path
 
+import torch
+from torch import nn
+
 from ..config import loading as configs
+from ..config.schema import Config
 from ..config.yaml_file import Settings
 from ..data import sources, splits
+from ..data.raw import remark
+from ..data.tables.table import some
 from ..errors import UsageError
 from ..models import initialization
-from ..reports.robustness_metrics import Subject, assess, assess_run
+from ..reports import report
 from ..runs import checkpoints, processes, run_data, run_folder
 
 # Keys that say where data is and how it is written, and not how it is split.
 FREE_ON_EVALUATE = (
-    "device",
-    "evaluation.",
-    "data.root",
-    "data.name",
-    "data.test_file",
-    "data.workers",
-    "data.label",
-    "data.header",
-    "data.decimal",
-    "data.encoding",
+    *("device", "out", "evaluation.", "data.root", "data.name", "data.test_file", "data.workers"),
+    *("data.label", "data.group", *run_folder.FILE_KEYS),
 )
 
 
@@ -36,51 +36,88 @@ def evaluate(words: list[str]) -> str:
 
 def _of_run(folder: Path, changes: Settings) -> str:
     saved = run_folder.saved_settings(folder)
-    elsewhere = "data.name" in changes or "data.test_file" in changes
-    config = run_folder.absolute(
-        configs.build(
-            saved | {"device": "auto"} | ({"data.test_file": None} if elsewhere else {}) | changes
-        )
-    )
+    before = configs.build(saved)
+    defaults: Settings = {"device": "auto", "out": None}
+    if "data.name" in changes or "data.test_file" in changes:
+        defaults["data.test_file"] = None
+    config = run_folder.absolute(configs.build(saved | defaults | changes))
     for key in changes:
         if not key.startswith(FREE_ON_EVALUATE):
             raise UsageError(
-                f"{key} cannot change after training. Set device, data.name or evaluation.*."
+                f"{key} cannot change after training. Set device, out, data.name or evaluation.*."
             )
-    before, trained = (
-        configs.build(saved),
-        run_data.expected_by(checkpoints.load(folder / checkpoints.BEST)),
-    )
+    expected = run_data.expected_by(checkpoints.load(folder / checkpoints.BEST), folder)
+    if "data.label" in changes and expected.schema:
+        schema = dataclasses.replace(expected.schema, label=None)
+        expected = dataclasses.replace(expected, schema=schema)
     elsewhere = (config.data.name, config.data.test_file) != (
         before.data.name,
         before.data.test_file,
     )
-    data, own = run_data.for_evaluating(folder, config.data, trained, elsewhere)
-    if data.shape != trained.shape:
+    data, own = run_data.for_evaluating(folder, config.data, expected, elsewhere)
+    if data.shape != expected.shape:
         raise UsageError(
             f"{config.data.name} has examples of shape {tuple(data.shape)}, but {folder} was "
-            f"trained on {tuple(trained.shape or ())}."
+            f"trained on {tuple(expected.shape or ())}."
         )
     print(splits.summary(data, config.data.name))
-    # Figures for another threat or other data must not replace the run's own.
+    # Figures for another threat model or other data must not replace the run's own.
     marks = [] if own and not elsewhere else [Path(config.data.test_file or config.data.name).stem]
     for key in ("norm", "eps"):
         asked = getattr(config.evaluation, key)
         marks += [asked] if asked != getattr(before.evaluation, key) else []
-    suffix = "".join(f"-{mark}".replace(":", "_") for mark in marks)
-    device = processes.choose_device(config.device)
-    return assess_run(folder, config, data, device, thorough=True, suffix=suffix)
+    marks += [str(config.data.group)] if config.data.group != before.data.group else []
+    suffix = "".join(f"-{mark}".replace(":", "_").replace("/", "_") for mark in marks)
+    subject = report.Subject.of_run(folder, config, data, processes.choose_device(config.device))
+    return report.write(subject, _destination(folder, config), thorough=True, suffix=suffix)
+
+
+def _destination(folder: Path, config: Config) -> Path:
+    out = Path(config.out).expanduser() if config.out else folder
+    if (out / run_folder.CONFIG).exists() and not out.samefile(folder):
+        raise UsageError(f"out={out} is another run's folder. Choose a new one.")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UsageError(f"Cannot create out={out}: {error.strerror}.") from None
+    if not os.access(out, os.W_OK):
+        raise UsageError(f"{out} cannot be written to. Set out to another folder.")
+    return out
 
 
 def _of_own_model(settings: Settings) -> str:
     config = configs.build(settings)
     if "data.name" not in settings or not {"model.name", "model.weights"} & set(settings):
         raise UsageError("Give a run folder; or model.name, model.weights and data.name.")
-    device = processes.choose_device(config.device)
+    if config.constraints.drift is not None:
+        raise UsageError("constraints.drift is measured from where a run began. Give a run folder.")
+    device, expected = processes.choose_device(config.device), run_data.expected_by_new(config)
     with run_folder.claimed(config, "evaluation") as folder:
-        raw = sources.read(config.data, legacy=False, shape=None)
-        data = splits.for_testing(raw, config.data, splits.Trained())
+        data = splits.for_testing(sources.read(config.data, expected), config.data, expected)
         print(splits.summary(data, config.data.name))
         model, origin = initialization.build(config, data)
         print(origin)
-        return assess(Subject(model.eval().to(device), config, data), folder, thorough=True)
+        _check_classes(model.eval(), config, data)
+        return report.write(report.Subject(model.to(device), config, data), folder, thorough=True)
+
+
+def _check_classes(model: nn.Module, config: Config, data: splits.Splits) -> None:
+    """Point out where the data's classes may not be the model's outputs, in order."""
+    with torch.no_grad():
+        outputs = model(data.test[:2][0]).shape[1]
+    mend = "list the model's classes, in the order of its outputs, in data.classes"
+    if outputs > len(data.classes):
+        remark(
+            f"The model has {outputs} outputs, but the data has {len(data.classes)} classes, which "
+            f"are taken for the first ones. If they are others, {mend}."
+        )
+    alphabetical = sorted(data.classes)
+    if (
+        config.data.classes is None
+        and alphabetical != data.classes
+        and Path(config.data.name).is_dir()
+    ):
+        remark(
+            f"The classes are in numerical order, but torchvision's ImageFolder has the order "
+            f"{some(alphabetical, 4)}. If the model was trained with that, {mend}."
+        )

@@ -14,10 +14,14 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import UsageError
-from .schema import FORMAT, ON_MODEL, Config
+from .schema import FAIRNESS, FORMAT, ON_MODEL, Config
 from .yaml_file import Settings
 
 KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+NOT_FOR_TEXT = (
+    *("constraints.transport", "constraints.feature_distance", "class_weights.enabled"),
+    *("evaluation.save", "data.fixed"),
+)
 # What other tools call our keys.
 USUAL_NAMES = {
     "dataset": "data.name",
@@ -95,8 +99,16 @@ def build(settings: Settings) -> Config:
     return result
 
 
+def flag(key: str, text: str | None) -> bool:
+    """Read a command's own true or false key."""
+    word = (text or "false").strip().lower()
+    if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise UsageError(f"{key} must be {KINDS[bool]}, got {text!r}.")
+    return word in ("true", "yes", "on", "1")
+
+
 def to_yaml(config: Config) -> str:
-    """Write the whole config as `config_file.read` reads it."""
+    """Write the whole config as `yaml_file.read` reads it."""
     return OmegaConf.to_yaml(OmegaConf.structured(config))
 
 
@@ -159,7 +171,12 @@ def _check_limits(key: str, value: Any, field: dataclasses.Field[Any]) -> None:
 def _check_together(config: Config) -> None:
     for section in ("attack", "evaluation"):
         eps, norm = getattr(config, section).eps, getattr(config, section).norm
-        if eps is not None and eps > 1 and (norm or config.attack.norm) == "linf":
+        if (
+            eps is not None
+            and eps > 1
+            and not config.data.text
+            and (norm or config.attack.norm) == "linf"
+        ):
             raise UsageError(
                 f"{section}.eps is {eps:g}, but it is a share of the inputs' range. Write "
                 f"{eps:g}/255."
@@ -169,6 +186,18 @@ def _check_together(config: Config) -> None:
     bounds = list(config.constraints.stated())
     if config.constraints.held_out and not set(bounds) & set(ON_MODEL):
         raise UsageError("constraints.held_out needs a bound, such as constraints.clean_error.")
+    for name in FAIRNESS:
+        if name in bounds and config.data.group is None:
+            raise UsageError(
+                f"constraints.{name} needs data.group, the column of protected groups."
+            )
+    if config.data.text is not None:
+        values = flat(config)
+        for key in NOT_FOR_TEXT:
+            if values[key]:
+                raise UsageError(f"{key} does not go with data.text; unset it.")
+    if config.class_weights.enabled and config.loss.label_smoothing:
+        raise UsageError("class_weights.enabled does not go with loss.label_smoothing; unset one.")
     if config.class_weights.enabled and bounds:
         raise UsageError(
             f"class_weights.enabled does not go with constraints.{bounds[0]}; unset one."

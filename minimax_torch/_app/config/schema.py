@@ -5,8 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 FORMAT = 1
+PGD_STEPS, PGD_RESTARTS = 40, 2
 NORMS = ("linf", "l2", "l1")
-ON_MODEL = ("clean_error", "class_loss", "class_error", "false_positives", "false_negatives")
+# The constraints on the model, by what they are measured on; and those on the adversary.
+UNDER_ATTACK = ("class_loss", "class_error", "false_positives", "false_negatives")
+FAIRNESS = ("parity", "equal_opportunity")
+ON_MODEL = ("clean_error", *UNDER_ATTACK, *FAIRNESS, "drift")
 ON_ADVERSARY = ("transport", "feature_distance")
 
 
@@ -35,6 +39,13 @@ class Data:
     header: bool | None = None
     decimal: str | None = _key(None, choices=(".", ","))
     encoding: str | None = None
+    sheet: str | None = None
+    missing: str | None = None
+    numeric: str | None = None
+    categorical: str | None = None
+    text: str | None = None
+    group: str | None = None
+    classes: str | None = None
 
 
 @dataclass
@@ -62,6 +73,7 @@ class Attack:
 class Loss:
     name: str = _key("cross_entropy", choices=("cross_entropy", "trades", "mart"))
     beta: float | None = _key(None, least=0)
+    label_smoothing: float = _key(0.0, least=0, below=1)
 
 
 @dataclass
@@ -83,6 +95,9 @@ class Constraints:
     feature_distance: float | None = _key(None, above=0)
     positive: str | None = None
     held_out: float | None = _key(None, above=0, below=1)
+    parity: float | None = _key(None, above=0, below=1)
+    equal_opportunity: float | None = _key(None, above=0, below=1)
+    drift: float | None = _key(None, above=0)
 
     def stated(self) -> dict[str, float]:
         """Return the bounds that are set, by the names of their constraints."""
@@ -101,12 +116,18 @@ class ClassWeights:
 class Evaluation:
     norm: str | None = _key(None, choices=NORMS)
     eps: float | None = _key(None, least=0)
-    steps: int = _key(40, least=1)
-    restarts: int = _key(2, least=1)
+    steps: int | None = _key(None, least=1)
+    restarts: int | None = _key(None, least=1)
     examples: int = _key(2000, least=1)
     autoattack: str = _key("standard", choices=("standard", "apgd", "off"))
     autoattack_examples: int = _key(500, least=1)
     save: bool = False
+
+    def pgd(self) -> dict[str, int]:
+        """Return the settings of plain PGD if either is set, and else nothing."""
+        if self.steps is None and self.restarts is None:
+            return {}
+        return {"steps": self.steps or PGD_STEPS, "restarts": self.restarts or PGD_RESTARTS}
 
 
 @dataclass
@@ -120,6 +141,7 @@ class Config:
     device: str = "auto"
     precision: str = _key("float32", choices=("float32", "bfloat16", "float16"))
     compile: bool = False
+    cudnn_benchmark: bool = False
     data: Data = field(default_factory=Data)
     model: Model = field(default_factory=Model)
     attack: Attack = field(default_factory=Attack)

@@ -17,7 +17,10 @@ from ..text import decoded
 MOST_BYTES = 64 * 1024
 MOST_DEPTH = 8
 MOST_NODES = 2000  # with aliases expanded
-LISTS = ("data.fixed", "data.drop", "model.mean", "model.std")
+LISTS = (
+    *("data.fixed", "data.drop", "data.missing", "data.numeric", "data.categorical"),
+    *("data.classes", "model.mean", "model.std"),
+)
 
 Settings = dict[str, str | None]
 
@@ -117,6 +120,7 @@ def _flattened(mapping: yaml.MappingNode, prefix: str) -> Iterator[tuple[str, st
         elif isinstance(value, yaml.ScalarNode):
             yield name, None if value.tag.endswith(":null") else value.value
         elif name in LISTS and all(isinstance(item, yaml.ScalarNode) for item in value.value):
-            yield name, ",".join(item.value for item in value.value)
+            items = (item.value for item in value.value)
+            yield name, ",".join(f'"{item}"' if "," in item else item for item in items)
         else:
             raise UsageError(f"{name} on line {line} is a list, but takes a single value.")

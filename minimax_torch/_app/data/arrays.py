@@ -15,8 +15,9 @@ import pandas as pd
 
 from ..config.schema import Data
 from ..errors import UsageError, first_line
-from .raw import Raw
-from .tables import without_dropped
+from .raw import Expected, Raw
+from .tables import released
+from .tables.table import Table
 
 INPUT_NAMES = ("x", "images", "inputs", "data", "features")
 LABEL_NAMES = ("y", "labels", "targets", "target", "label")
@@ -29,20 +30,36 @@ SPLIT_NAMES = {
 
 def is_npz(path: Path) -> bool:
     """Say whether the file is an archive of arrays, whatever its name."""
-    if not zipfile.is_zipfile(path):
-        return False
-    with zipfile.ZipFile(path) as archive:
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return any(name.endswith(".npy") for name in archive.namelist())
+    return False
 
 
-def read_npz(path: Path, config: Data, legacy: bool) -> dict[str, Raw]:
+def read_npz(path: Path, config: Data, expected: Expected) -> dict[str, Raw]:
     """Return the file's splits."""
+    return tidy(_pairs(_archive(path), path), str(path), config, expected)
+
+
+def read_inputs(path: Path) -> np.ndarray:
+    """Return the one array of inputs in an .npy or .npz file, which needs no labels."""
+    if path.suffix.lower() == ".npy":
+        with _reading(path):
+            return np.load(path, allow_pickle=False)
+    arrays = _archive(path)
+    names = (
+        list(arrays) if len(arrays) == 1 else [n for n in arrays if n in (*INPUT_NAMES, "arr_0")]
+    )
+    if len(names) != 1:
+        raise UsageError(f"{path} must hold its inputs as x; it has {', '.join(arrays)}.")
+    return arrays[names[0]]
+
+
+def _archive(path: Path) -> dict[str, np.ndarray]:
     with _reading(path):
         if not zipfile.is_zipfile(path):
             raise ValueError("it is truncated, or no zip archive")
         with np.load(path, allow_pickle=False) as archive:
-            arrays = {name.lower(): archive[name] for name in archive.files}
-    return tidy(_pairs(arrays, path), str(path), config, legacy)
+            return {name.lower(): archive[name] for name in archive.files}
 
 
 def npy_set(path: Path) -> dict[str, Path]:
@@ -60,13 +77,15 @@ def npy_set(path: Path) -> dict[str, Path]:
     return {"_".join(parts(file)[0]) or "x": file for file in sorted(twins)}
 
 
-def read_npy(files: dict[str, Path], source: Path, config: Data) -> dict[str, Raw]:
+def read_npy(
+    files: dict[str, Path], source: Path, config: Data, expected: Expected
+) -> dict[str, Raw]:
     """Read files that are named as the arrays of an .npz file would be."""
     arrays = {}
     for name, path in files.items():
         with _reading(path):
             arrays[name.lower()] = np.load(path, allow_pickle=False)
-    return tidy(_pairs(arrays, source), str(source), config, legacy=False)
+    return tidy(_pairs(arrays, source), str(source), config, expected)
 
 
 @contextlib.contextmanager
@@ -108,13 +127,15 @@ def _pairs(arrays: dict[str, np.ndarray], path: Path) -> dict[str, tuple[Any, ..
 
 
 def tidy(
-    pairs: dict[str, tuple[Any, ...]], source: str, config: Data, legacy: bool
+    pairs: dict[str, tuple[Any, ...]], source: str, config: Data, expected: Expected
 ) -> dict[str, Raw]:
     """Check each split's inputs and labels, and settle the scale and layout of all together."""
     given = {s: x if isinstance(x, pd.DataFrame) else np.asarray(x) for s, (x, _) in pairs.items()}
-    if not legacy and all(_holds_only_0_and_1(inputs) for inputs in given.values()):
+    if expected.reader > 1 and all(_holds_only_0_and_1(inputs) for inputs in given.values()):
         given = {split: inputs.astype(np.float32) for split, inputs in given.items()}
     as_table = config.scale is None and any(_is_table(inputs, config) for inputs in given.values())
+    if expected.shape is not None and not expected.released_tables:
+        as_table = expected.schema is not None and all(x.ndim == 2 for x in given.values())
     raw = {}
     for split, inputs in given.items():
         labels = np.asarray(pairs[split][1])
@@ -125,7 +146,10 @@ def tidy(
             raise UsageError(f"{source} has {len(inputs)} inputs but {len(labels)} labels.")
         if as_table:
             table = pd.DataFrame(inputs).rename(columns=str).replace([np.inf, -np.inf], np.nan)
-            raw[split] = Raw(without_dropped(table, config), labels)
+            if expected.released_tables:
+                raw[split] = Raw(released.without_dropped(table, config), labels)
+            else:
+                raw[split] = Raw(Table.from_frame(table, source), labels)
         else:
             raw[split] = Raw(in_unit_range(np.asarray(inputs), source, config), labels)
     return raw
@@ -144,7 +168,7 @@ def _is_table(inputs: Any, config: Data) -> bool:
     if inputs.ndim != 2 or inputs.dtype.kind not in "iuf" or not inputs.size:
         return False
     within = inputs.dtype == np.uint8 or (inputs.min() >= -1e-6 and inputs.max() <= 1 + 1e-6)
-    return not within or bool(config.fixed or config.drop)
+    return not within or bool(config.fixed or config.drop or config.group or config.categorical)
 
 
 def in_unit_range(inputs: np.ndarray, source: str, config: Data) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
+from tqdm.auto import tqdm
 
 from ..errors import UsageError
-from .raw import Stream
+from .raw import LazyInputs, Stream
 
 # Evaluation takes this many examples at once, or fewer if they would have more numbers than that.
 MOST_EXAMPLES, MOST_NUMBERS = 250, 2**22
@@ -25,11 +26,12 @@ MOST_EXAMPLES, MOST_NUMBERS = 250, 2**22
 class Examples:
     """Some rows of a source. Indexing gives float inputs and their labels."""
 
-    source: np.ndarray | Stream
+    source: np.ndarray | LazyInputs
     rows: Tensor
     labels: Tensor
     size: tuple[int, ...] | None = None  # that images are resized to
     workers: int | None = None
+    groups: Tensor | None = None  # each example's protected group
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -64,7 +66,10 @@ class Examples:
 
     def part(self, index: Tensor | slice) -> Examples:
         """Return the examples at these positions."""
-        return dataclasses.replace(self, rows=self.rows[index], labels=self.labels[index])
+        groups = None if self.groups is None else self.groups[index]
+        return dataclasses.replace(
+            self, rows=self.rows[index], labels=self.labels[index], groups=groups
+        )
 
     def sample(self, most: int) -> Examples:
         """Return up to `most` examples: always the same, and a fair draw even from sorted data."""
@@ -89,6 +94,11 @@ class Examples:
                 raise UsageError(batch)
             yield batch[0], batch[1]
 
+    def with_progress(self, title: str) -> Iterable[tuple[Tensor, Tensor]]:
+        """Return all batches, with a progress bar if they take a while."""
+        total = math.ceil(len(self) / self.evaluation_batch)
+        return tqdm(self.batches(), title, total, leave=False, unit="batch", delay=2)
+
     def hold_out(self, count: int, source: str) -> tuple[Examples, Examples]:
         """Split `count` examples off, each class in proportion."""
         count = max(count, 1)
@@ -97,11 +107,12 @@ class Examples:
                 f"{source} has too few examples to hold any out for validation and testing."
             )
         order = shuffled(len(self))
-        position, labels = torch.empty(len(self)), self.labels[order]
-        for label in labels.unique():
-            members = labels == label
-            position[members] = torch.arange(1, int(members.sum()) + 1) / members.sum()
-        order = order[position.argsort(stable=True)]
+        position, labels = torch.empty(len(self), dtype=torch.float32), self.labels[order]
+        for label, size in enumerate(labels.bincount().tolist()):
+            position[labels == label] = torch.arange(1, size + 1) / torch.tensor(size)
+        # A stable argsort, several times quicker: positive floats sort as their bits do.
+        keys = position.numpy().view(np.int32).astype(np.int64) << 32 | np.arange(len(self))
+        order = order[np.sort(keys) & 0xFFFFFFFF]
         return self.part(order[:count]), self.part(order[count:])
 
 

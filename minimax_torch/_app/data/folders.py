@@ -13,9 +13,9 @@ UNREADABLE = (".heic", ".heif", ".avif", ".dng", ".svg")
 FIRST_NAMES = {"train": ("train",), "validation": ("val", "valid", "validation"), "test": ("test",)}
 
 
-def labelled_files(root: Path, legacy: bool) -> dict[str, Labelled]:
+def labelled_files(root: Path, reader: int) -> dict[str, Labelled]:
     """List root/class/image, or root/split/class/image."""
-    folders = _first_release_splits(root) if legacy else _splits(_unwrapped(root))
+    folders = _first_release_splits(root) if reader == 1 else _splits(_unwrapped(root))
     return {split: _by_class(folder) for split, folder in folders.items()}
 
 

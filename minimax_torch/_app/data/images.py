@@ -12,27 +12,25 @@ import numpy as np
 from PIL import Image, ImageOps
 from tqdm.auto import tqdm
 
+from ..config.schema import Data
 from ..errors import UsageError, first_line
-from .raw import MOST_BYTES_IN_MEMORY, Raw, Stream, remark
+from .raw import MOST_BYTES_IN_MEMORY, Expected, Raw, Stream, remark
 
 # Formats that Pillow decodes itself; some others it hands to outside programs.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 SUFFIXES = (
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".bmp",
-    ".gif",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".ppm",
-    ".pgm",
+    *(".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif"),
+    *(".tif", ".tiff", ".webp", ".ppm", ".pgm"),
 )
 LARGEST_DEFAULT = 512
 SAMPLED = 200  # files that decide on size and colour, where there are many
-ORIENTATION = 0x0112
+ORIENTATION = 0x0112  # the EXIF tag
+TWELVE_BITS = 4095
+RESIZING = (
+    "Image files are turned upright, put on white, and stretched to the shape without cropping, by "
+    "Pillow's resize: Resampling.BOX if they get narrower, else Resampling.BILINEAR. Arrays are "
+    "resized by torch's bilinear interpolation with antialias=True. Values are in [0, 1]."
+)
 
 Labelled = list[tuple[str, str]]  # paths and classes
 
@@ -40,14 +38,16 @@ Labelled = list[tuple[str, str]]  # paths and classes
 class ImageFiles(Stream):
     """Images that are decoded batch by batch."""
 
-    def __init__(self, paths: Sequence[str], shape: Sequence[int]) -> None:
+    def __init__(self, paths: Sequence[str], shape: Sequence[int], scale: float | None) -> None:
         # One array, since every worker would end up with its own copy of a list's strings.
         self.paths = np.array([os.fsencode(path) for path in paths])
-        self.shape = (len(paths), *shape)
+        self.shape, self.scale = (len(paths), *shape), scale
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         channels, height, width = self.shape[1:]
-        images = np.stack([_pixels(os.fsdecode(self.paths[row]), (width, height)) for row in rows])
+        images = np.stack(
+            [_pixels(os.fsdecode(self.paths[row]), (width, height), self.scale) for row in rows]
+        )
         if channels == 3 or _is_grey(images):
             return images[:, :channels]
         remark("Some images have colour, unlike the sampled ones, and are turned grey.")
@@ -55,9 +55,11 @@ class ImageFiles(Stream):
 
 
 def read(
-    files: dict[str, Labelled], source: Path, size: int | None, shape: Sequence[int] | None
+    files: dict[str, Labelled], source: Path, config: Data, expected: Expected
 ) -> dict[str, Raw]:
-    """Decode the files, or stream them if they are many. A model's `shape` settles theirs."""
+    """Decode the files, or stream them if they are many. A trained model settles their shape."""
+    shape: Sequence[int] | None = expected.shape
+    size, scale = config.size, full_scale(config, expected)
     paths = {split: [path for path, _ in own] for split, own in files.items()}
     everything = [path for own in paths.values() for path in own]
     settled = shape is not None and len(shape) == 3 and shape[0] in (1, 3)
@@ -66,17 +68,24 @@ def read(
     inputs: dict[str, np.ndarray | Stream] = {}
     if len(everything) * np.prod(shape) > MOST_BYTES_IN_MEMORY:
         sample = _sampled(everything)
-        if not settled and all(_is_grey(_pixels(path, (32, 32))[None]) for path in sample):
+        if not settled and all(_is_grey(_pixels(path, (32, 32), scale)[None]) for path in sample):
             shape = 1, *shape[1:]
-        inputs |= {split: ImageFiles(own, shape) for split, own in paths.items()}
+        inputs |= {split: ImageFiles(own, shape, scale) for split, own in paths.items()}
     else:
-        decoded = {split: _decoded(ImageFiles(own, shape), split) for split, own in paths.items()}
+        decoded = {
+            split: _decoded(ImageFiles(own, shape, scale), split) for split, own in paths.items()
+        }
         grey = not settled and all(map(_is_grey, decoded.values()))
         inputs |= {s: images[:, :1].copy() if grey else images for s, images in decoded.items()}
     return {
         split: Raw(inputs[split], np.array([name for _, name in own]), _identity(paths[split]))
         for split, own in files.items()
     }
+
+
+def full_scale(config: Data, expected: Expected) -> float | None:
+    """Return the white level of images with more than 8 bits. Older runs ignored the key."""
+    return config.scale if expected.reader > 2 else None
 
 
 def _sampled(paths: list[str]) -> list[str]:
@@ -126,13 +135,18 @@ def _open(path: str, decode: bool) -> Image.Image:
         ) from None
 
 
-def _pixels(path: str, size: tuple[int, int]) -> np.ndarray:
+def _pixels(path: str, size: tuple[int, int], scale: float | None) -> np.ndarray:
     image = _open(path, True)
     if image.mode.startswith(("I", "F")):  # Pillow would clip these to 255, not scale them
-        values, full = np.asarray(image, np.float64), 1 if image.mode == "F" else 65535
+        values, full = np.asarray(image, np.float64), scale or (1 if image.mode == "F" else 65535)
         if not 0 <= values.min() <= values.max() <= full:
             raise UsageError(
-                f"{path}: its values lie outside [0, {full}]. Save it with 8 or 16 bits."
+                f"{path}: its values lie outside [0, {full:g}]. Set data.scale to the full scale."
+            )
+        if scale is None and 1 < values.max() <= TWELVE_BITS:
+            remark(
+                f"Some 16-bit images have no value above {TWELVE_BITS}, and are read as nearly "
+                f"black. If they have 12 bits, set data.scale={TWELVE_BITS}."
             )
         image = Image.fromarray(np.round(values * 255 / full).astype(np.uint8))
     if image.mode in ("La", "RGBa"):  # the colours are already multiplied by the alpha

@@ -6,45 +6,49 @@ import collections
 import os
 from pathlib import Path
 
-import pandas as pd
+import pyarrow as pa
 
 from ..errors import UsageError
 from . import folders
 from .images import SUFFIXES, Labelled
 from .raw import remark, split_named
-from .tables import labelled
+from .tables.table import Table, is_numeric
+
+SAMPLED_ROWS = 200
 
 
-def file_column(table: pd.DataFrame, path: Path) -> str | None:
+def file_column(table: Table, path: Path) -> str | None:
     """Return the column that names image files, with or without their suffix, if there is one."""
-    for name, column in table.items():
-        if column.str.lower().str.endswith(SUFFIXES).mean() > 0.5:
-            return str(name)
-    if table.shape[1] == 2:
-        near = [
-            f
-            for f in folders.subfolders(path.parent)
-            if split_named(f.name) or "im" in f.name.lower()
-        ]
-        stems = {
-            file.stem
-            for folder in near
-            for file in folders.visible(folder)
-            if file.suffix.lower() in SUFFIXES
-        }
-        return next((str(n) for n, column in table.items() if column.isin(stems).all()), None)
-    return None
+    for name, column in table.columns.items():
+        cells = [] if is_numeric(column) else _cells(column[:SAMPLED_ROWS])
+        if sum(cell.lower().endswith(SUFFIXES) for cell in cells) > len(cells) / 2:
+            return name
+    if len(table.columns) != 2:
+        return None
+    stems = {
+        file.stem
+        for folder in folders.subfolders(path.parent)
+        if split_named(folder.name) or "im" in folder.name.lower()
+        for file in folders.visible(folder)
+        if file.suffix.lower() in SUFFIXES
+    }
+    named = (n for n, column in table.columns.items() if stems and stems >= {*_cells(column)})
+    return next(named, None)
 
 
-def labelled_files(table: pd.DataFrame, column: str, label: str, path: Path) -> Labelled:
+def _cells(column: pa.ChunkedArray) -> list[str]:
+    return [(cell or "").strip() for cell in column.cast(pa.string()).to_pylist()]
+
+
+def listed_files(table: Table, column: str, path: Path) -> list[str]:
     """Find each listed file below the table's folder, first in one named like the table."""
-    table, labels = labelled(table, label, path)
     known = collections.defaultdict(list)
     for file in folders.images_below(path.parent):
         for name in {os.path.basename(file), Path(file).stem}:
             known[name].append(file)
     split, files = split_named(path.stem) or "train", []
-    for line, cell in table[column].str.replace("\\", "/").items():
+    for line, cell in zip(table.lines, _cells(table.columns[column]), strict=True):
+        cell = cell.replace("\\", "/")
         found = known[os.path.basename(cell)]
         found = [file for file in found if Path(file).as_posix().endswith(f"/{cell}")] or found
         if len(found) > 1:
@@ -54,7 +58,7 @@ def labelled_files(table: pd.DataFrame, column: str, label: str, path: Path) -> 
             problem = f"could be {found[0]} or {found[1]}" if found else f"is not in {path.parent}"
             raise UsageError(f"{path}: the image {cell} of line {line} {problem}. Mend its path.")
         files.append(found[0])
-    return list(zip(files, labels.tolist(), strict=True))
+    return files
 
 
 def remark_on_unlisted(root: Path, files: dict[str, Labelled]) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .. import user_code
 from ..config.schema import Data
 from ..errors import UsageError, first_line
 from . import arrays
-from .raw import MOST_BYTES_IN_MEMORY, Raw, Stream
+from .raw import MOST_BYTES_IN_MEMORY, Expected, Raw, Stream
 
 
 class DatasetInputs(Stream):
@@ -36,37 +39,66 @@ class DatasetInputs(Stream):
         return inputs
 
     def _read(self, rows: np.ndarray) -> np.ndarray:
-        states = random.getstate(), np.random.get_state(), torch.get_rng_state()
         try:
             items = []
-            for row in rows.tolist():
-                for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
-                    seed(row)
-                items.append(np.asarray(self.dataset[row][0]))
+            with _restored_random_state():
+                for row in rows.tolist():
+                    _seed(row)
+                    items.append(np.asarray(self.dataset[row][0]))
             stacked = np.stack(items)
         except (TypeError, ValueError, KeyError, RuntimeError, OSError) as error:
             raise _form_error(self.config, error) from None
-        finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])
-            torch.set_rng_state(states[2])
         return arrays.in_unit_range(stacked, self.config.name, self.config)
 
 
-def read(result: Any, config: Data, legacy: bool) -> dict[str, Raw]:
-    """Take a dataset or a pair of arrays; a pair of those; or a dict of those by split."""
+@contextlib.contextmanager
+def _restored_random_state() -> Iterator[None]:
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])
+
+
+def _seed(number: int) -> None:
+    for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
+        seed(number)
+
+
+def read(config: Data, expected: Expected) -> dict[str, Raw]:
+    """Call the function, and read its splits."""
+    with _restored_random_state():
+        # Unseeded, `random_split` would put training examples into a later evaluation's test split.
+        if expected.reader > 2:
+            _seed(0)
+        root = str(Path(config.root).expanduser())
+        return _read(_parts(user_code.call("data.name", config.name, root=root)), config, expected)
+
+
+def _parts(result: Any) -> dict[str, Any]:
+    """Take a dataset or a pair of arrays; or two or three of those, in order or in a dict."""
     if isinstance(result, Mapping):
-        parts = {
-            s: result[n] for s, names in arrays.SPLIT_NAMES.items() for n in names if n in result
-        }
-    elif isinstance(result, tuple) and len(result) == 2 and not _is_arrays(result):
-        parts = {"train": result[0], "test": result[1]}
-    else:
-        parts = {"train": result}
+        names = arrays.SPLIT_NAMES.items()
+        return {split: result[name] for split, own in names for name in own if name in result}
+    if not isinstance(result, (tuple, list)) or _is_arrays(result):
+        return {"train": result}
+    if len(result) == 4 and _is_arrays(result[:2]):  # from scikit-learn's train_test_split
+        return {"train": result[::2], "test": result[1::2]}
+    order = {1: ["train"], 2: ["train", "test"], 3: ["train", "validation", "test"]}
+    return (
+        dict(zip(order[len(result)], result, strict=True))
+        if len(result) in order
+        else {"train": result}
+    )
+
+
+def _read(parts: dict[str, Any], config: Data, expected: Expected) -> dict[str, Raw]:
     try:
         if _is_arrays(parts["train"]):
             return arrays.tidy(
-                {s: tuple(part) for s, part in parts.items()}, config.name, config, legacy
+                {s: tuple(part) for s, part in parts.items()}, config.name, config, expected
             )
         size = sum(map(len, parts.values())) * np.asarray(parts["train"][0][0]).nbytes
         if size > MOST_BYTES_IN_MEMORY:
@@ -80,7 +112,7 @@ def read(result: Any, config: Data, legacy: bool) -> dict[str, Raw]:
     except (TypeError, ValueError, KeyError, IndexError, RuntimeError) as error:
         raise _form_error(config, error) from None
     # Random transforms change a dataset's inputs at every reading, so they cannot identify it.
-    tidied = arrays.tidy(pairs, config.name, config, legacy)
+    tidied = arrays.tidy(pairs, config.name, config, expected)
     return {split: Raw(raw.inputs, raw.labels, b"") for split, raw in tidied.items()}
 
 
@@ -100,7 +132,7 @@ def _whole(dataset: Any, split: str) -> tuple[np.ndarray, ...]:
 
 
 def _streamed(dataset: Any, split: str, config: Data) -> Raw:
-    """Take the labels from ``targets`` or ``labels`` if a few items bear them out: it is quick."""
+    """Take the labels from ``targets`` or ``labels`` if a few items agree: it is quick."""
     given = getattr(dataset, "targets", getattr(dataset, "labels", ()))
     rows = np.linspace(0, len(dataset) - 1, 20).astype(int).tolist()
     if len(given) != len(dataset) or not all(np.array_equal(given[r], dataset[r][1]) for r in rows):
@@ -112,5 +144,6 @@ def _streamed(dataset: Any, split: str, config: Data) -> Raw:
 def _form_error(config: Data, error: Exception) -> UsageError:
     return UsageError(
         f"data.name={config.name} must return a dataset of (input, label) pairs of one shape, a "
-        f"pair of arrays, or (train, test) of either ({first_line(error)})."
+        f"pair of arrays, or (train, test) or (train, validation, test) of either "
+        f"({first_line(error)})."
     )

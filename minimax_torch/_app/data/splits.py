@@ -13,12 +13,16 @@ from torch import Tensor
 
 from ..config.schema import Data
 from ..errors import UsageError
+from ..text import listed, printable
 from . import sources
 from .examples import Examples
-from .raw import Raw
-from .tables import Encoding
+from .raw import Expected, Raw, remark
+from .tables import inference, labels, released
+from .tables.schema import Schema
+from .tables.table import Table, some
 
 MOST_VALIDATION = 1000
+TABLE_KEYS = ("fixed", "drop", "numeric", "categorical", "text", "group")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,38 +35,41 @@ class Splits:
     classes: list[str]
     fingerprint: str  # changes if any example could have changed its split
     own_test: bool  # whether the source has a test split of its own
-    table: Encoding | None = None
-    bounds: tuple[Any, Any] = (0, 1)
+    schema: Schema | None = None
+    bounds: tuple[Any, Any] | None = (0, 1)  # that attacked inputs stay within
+    groups: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def shape(self) -> list[int]:
         """The shape of one example."""
         return self.test.shape
 
+    @property
+    def text(self) -> bool:
+        """Whether the inputs are token ids."""
+        return bool(self.schema and self.schema.text)
+
+    @property
+    def table(self) -> Schema | None:
+        """The schema, if the inputs are a table's features."""
+        return None if self.text else self.schema
+
     def eps(self, eps: float) -> float | Tensor:
         """Return a radius in the inputs' own units: for a table, a share of each column's range."""
-        return eps if self.table is None else eps * torch.tensor(self.table.units())
+        return eps if self.table is None else eps * torch.tensor(self.table.eps_scales())
 
 
-@dataclasses.dataclass(frozen=True)
-class Trained:
-    """What a trained model expects of its data."""
-
-    shape: list[int] | None = None
-    classes: list[str] | None = None
-    table: Encoding | None = None
-
-
-def load(config: Data) -> Splits:
+def load(config: Data, expected: Expected | None = None) -> Splits:
     """Read and split the data. The splits do not depend on the run's seed."""
-    return split(sources.read(config, legacy=False, shape=None), config, Trained())
+    expected = expected or Expected()
+    return split(sources.read(config, expected), config, expected)
 
 
-def split(raw: dict[str, Raw], config: Data, trained: Trained) -> Splits:
+def split(raw: dict[str, Raw], config: Data, expected: Expected) -> Splits:
     """Hold out the splits that the source lacks."""
     if "train" not in raw:
         raise UsageError(f"{config.name} has no training split, only {' and '.join(raw)}.")
-    classes = _classes(raw["train"])
+    classes = _classes(raw["train"], config)
     if len(classes) < 2:
         raise UsageError(
             f"{config.name} has {len(classes)} class; classification needs two or more."
@@ -77,10 +84,10 @@ def split(raw: dict[str, Raw], config: Data, trained: Trained) -> Splits:
         parts["validation"], train = train.hold_out(count, config.name)
     if config.limit is not None and config.limit < len(train):
         train = train.hold_out(config.limit, config.name)[0]
-    data = Splits(
-        train, parts["validation"], parts["test"], classes, fingerprint(raw), "test" in raw
-    )
-    data = _encoded(data, config, trained.table)
+    data = Splits(train, parts["validation"], parts["test"], classes, "", "test" in raw)
+    if not isinstance(train.source, Table):
+        data = dataclasses.replace(data, fingerprint=_fingerprint(raw))
+    data = _encoded(data, raw, config, expected)
     for name in parts:
         if getattr(data, name).shape != data.train.shape:
             raise UsageError(
@@ -92,19 +99,19 @@ def split(raw: dict[str, Raw], config: Data, trained: Trained) -> Splits:
     return data
 
 
-def for_testing(raw: dict[str, Raw], config: Data, trained: Trained) -> Splits:
+def for_testing(raw: dict[str, Raw], config: Data, expected: Expected) -> Splits:
     """Test on data that was not trained on: on its test split, or else on all of it."""
     name = next(name for name in ("test", "validation", "train") if name in raw)
-    classes = trained.classes or _classes(raw.get("train", raw[name]))
-    size = (
-        tuple(trained.shape[1:]) if trained.shape else (config.size,) * 2 if config.size else None
-    )
+    classes = expected.classes or _classes(raw.get("train", raw[name]), config)
+    size = tuple(expected.shape[1:]) if expected.shape else None
+    size = size or ((config.size,) * 2 if config.size else None)
     test = _examples(raw[name], classes, "the test data", config, size)
     nothing = test.part(slice(0))
-    return _encoded(Splits(nothing, nothing, test, classes, "", True), config, trained.table)
+    data = Splits(nothing, nothing, test, classes, "", True)
+    return _encoded(data, {name: raw[name]}, config, expected)
 
 
-def fingerprint(raw: dict[str, Raw]) -> str:
+def _fingerprint(raw: dict[str, Raw]) -> str:
     """Return a hash of the examples and their order."""
     digest = hashlib.sha256()
     for name, part in sorted(raw.items()):
@@ -124,60 +131,122 @@ def fingerprint(raw: dict[str, Raw]) -> str:
     return digest.hexdigest()
 
 
-def _classes(raw: Raw) -> list[str]:
+def _coded(raw: Raw) -> tuple[np.ndarray, list[str]]:
+    """Return each label's position among the distinct ones, and their names."""
+    if isinstance(raw.labels, pd.Categorical):
+        return raw.labels.codes, list(raw.labels.categories)
+    names, codes = np.unique(raw.labels, return_inverse=True)
+    return codes, names.astype(str).tolist()
+
+
+def _classes(raw: Raw, config: Data) -> list[str]:
     def order(name: str) -> tuple[float, str]:
         return (int(name), name) if name.removeprefix("-").isdecimal() else (float("inf"), name)
 
-    return sorted(set(raw.labels.astype(str).tolist()), key=order)
+    return list(dict.fromkeys(listed(config.classes))) or sorted(_coded(raw)[1], key=order)
 
 
 def _examples(
     raw: Raw, classes: list[str], split: str, config: Data, size: tuple[int, ...] | None
 ) -> Examples:
-    numbers = {name: number for number, name in enumerate(classes)}
-    try:
-        labels = torch.tensor([numbers[name] for name in raw.labels.astype(str).tolist()])
-    except KeyError as error:
-        raise UsageError(
-            f"{config.name}: class {error} occurs in {split} but not in training."
-        ) from None
-    return Examples(raw.inputs, torch.arange(len(labels)), labels, size, config.workers)
+    (codes, names), numbers = _coded(raw), {name: number for number, name in enumerate(classes)}
+    for name in names:
+        if name not in numbers:
+            raise UsageError(
+                f"{config.name}: class {name!r} occurs in {split} but not in "
+                f"{'data.classes' if config.classes else 'training'} ({some(classes)})."
+            )
+    numbered = torch.from_numpy(np.array([numbers[name] for name in names], np.int64)[codes])
+    return Examples(raw.inputs, torch.arange(len(numbered)), numbered, size, config.workers)
 
 
-def _encoded(data: Splits, config: Data, table: Encoding | None) -> Splits:
-    """Turn a table's rows into features, by the given encoding or else a fitted one."""
+def _encoded(data: Splits, raw: dict[str, Raw], config: Data, expected: Expected) -> Splits:
+    """Turn tables into the model's inputs, by the run's schema or else by a new one."""
     parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
-    if not isinstance(data.test.source, pd.DataFrame):
-        if config.fixed or config.drop:
-            raise UsageError(f"data.fixed and data.drop need a table, but {config.name} is none.")
+    if isinstance(data.test.source, pd.DataFrame):
+        return _encoded_as_released(data, parts, config, expected)
+    if not isinstance(data.test.source, Table):
+        for key in TABLE_KEYS:
+            if getattr(config, key):
+                raise UsageError(f"data.{key} needs a table, but {config.name} is none.")
         return data
-    rows = {name: part.source.iloc[part.rows.numpy()] for name, part in parts.items()}
-    table = table or Encoding.fit(rows["train" if len(data.train) else "test"], config)
+    if expected.shape and expected.schema is None:
+        raise UsageError(f"{config.name} is a table, but the model was not trained on one.")
+    tables = {name: part.inputs for name, part in raw.items()}
+    fitted_on = data.train if len(data.train) else data.test
+    first = next(name for name, table in tables.items() if table is fitted_on.source)
+    schema = expected.schema
+    inputs: dict[str, Any] = {}
+    group = config.group and _column(raw[first], config.group, "data.group")
+    if schema is None:
+        if config.text is not None:
+            schema = Schema([], text=_column(raw[first], config.text, "data.text"))
+        else:
+            schema, inputs[first] = inference.infer(
+                tables[first], fitted_on.rows.numpy(), group, config
+            )
+        schema = dataclasses.replace(
+            schema, label=raw[first].label_column, names=list(raw[first].header)
+        )
+    digest, width = hashlib.sha256(), expected.shape[0] if expected.shape else config.size
+    for name in sorted(tables, key=lambda name: (name != first, name)):
+        if schema.text:
+            assert expected.tokenize is not None
+            inputs[name] = expected.tokenize(schema.texts(tables[name]), width)
+            width = inputs[name].shape[1]
+        elif name not in inputs:
+            inputs[name] = schema.encode(tables[name], config)
+        digest.update(inputs[name].tobytes() if schema.text else inputs[name].digest())
+        digest.update(_examples(raw[name], data.classes, name, config, None).labels.numpy().data)
+    groups, names = labels.groups(tables, group, config) if group else ({}, [])
+    for split_name, part in parts.items():
+        name = next(name for name, table in tables.items() if table is part.source)
+        own = torch.from_numpy(groups[name])[part.rows] if groups else None
+        parts[split_name] = Examples(inputs[name], part.rows, part.labels, groups=own)
+    bounds = None if schema.text else schema.bounds(list(inputs.values()))
+    return dataclasses.replace(
+        data, **parts, fingerprint=digest.hexdigest(), schema=schema, bounds=bounds, groups=names
+    )
+
+
+def _column(raw: Raw, wanted: str, key: str) -> str:
+    """Find a column, counting positions as in the file, with its label."""
+    with_label = dict.fromkeys(raw.header) or raw.inputs.columns
+    return dataclasses.replace(raw.inputs, columns=with_label).named(wanted, key)
+
+
+def _encoded_as_released(
+    data: Splits, parts: dict[str, Examples], config: Data, expected: Expected
+) -> Splits:
+    if expected.schema is None:
+        raise UsageError(f"{config.name} is a table, but the model was not trained on one.")
+    if config.group is not None:
+        remark("data.group is ignored on an older run's own data. Set data.name to other rows.")
     for name, part in parts.items():
-        features = table(rows[name], config.name)
+        rows = part.source.iloc[part.rows.numpy()]  # type: ignore[union-attr]
+        features = released.encode(rows, expected.schema.columns)
         parts[name] = Examples(features, torch.arange(len(part)), part.labels)
-    # The attack stays within the values that occur.
     low, high = torch.cat([part.stored for part in parts.values()]).aminmax(dim=0)
-    return dataclasses.replace(data, **parts, table=table, bounds=(low, high))
+    return dataclasses.replace(data, **parts, schema=expected.schema, bounds=(low, high))  # type: ignore[arg-type]
 
 
 def summary(data: Splits, source: str) -> str:
     """Say what was read, so that a misreading shows before any time is spent."""
-    names = ", ".join(data.classes[:10]) + (", ..." if len(data.classes) > 10 else "")
     parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
     counts = ", ".join(f"{len(part)} {name}" for name, part in parts.items() if len(part))
-    low, high = data.test.sample(data.test.evaluation_batch)[:][0].aminmax()
+    label = f" in column {data.schema.label}" if data.schema and data.schema.label else ""
     lines = [
         f"Data: {source}{' (read batch by batch)' if data.test.streamed else ''}",
-        f"  {len(data.classes)} classes: {names}",
+        f"  {len(data.classes)} classes{label}: {some(data.classes, 10)}",
         f"  examples: {counts}{'' if data.own_test else ' (held out at random)'}",
-        f"  shape {'x'.join(map(str, data.shape))}, values from {low:g} to {high:g} in a sample",
     ]
-    if data.table is not None:
-        columns = data.table.columns
-        texts, moving = (sum(bool(c.get(key)) for c in columns) for key in ("categories", "moves"))
-        lines.append(
-            f"  {len(columns)} columns, {texts} of them text; the attack moves {moving}, by eps "
-            "times their range"
-        )
-    return "\n".join(lines)
+    if data.groups:
+        lines.append(f"  {len(data.groups)} groups: {some(data.groups, 10)}")
+    if data.schema is None:
+        low, high = data.test.sample(data.test.evaluation_batch)[:][0].aminmax()
+        shape = "x".join(map(str, data.shape))
+        lines.append(f"  shape {shape}, values from {low:g} to {high:g} in a sample")
+    else:
+        lines.append(f"  {data.shape[0]} {'tokens' if data.text else 'features'}, from:")
+        lines += [f"    {line}" for line in data.schema.describe()]
+    return printable("\n".join(lines))

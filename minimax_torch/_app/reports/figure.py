@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..config.schema import Config
 from . import summary
-from .tick_labels import Lettering
+from .tick_labels import TickLabels
 
 History = list[dict[str, float]]
 MOST_CLASSES, MOST_FEATURES, COLUMNS = 20, 12, 3
@@ -36,31 +36,38 @@ class Pictured:
     features: list[str] | None = None
 
 
-def draw(metrics: dict[str, Any], history: History, config: Config, examples: Pictured) -> bytes:
+def draw(
+    metrics: dict[str, Any], history: History, config: Config, examples: Pictured | None
+) -> bytes:
     """Return the picture as PNG data."""
-    classes = [*metrics["by_class"]["pgd"], *examples.before, *examples.after]
+    classes = [*metrics["by_class"]["pgd"], *(examples.before + examples.after if examples else ())]
+    groups, (low, high) = metrics.get("by_group", {}), metrics["interval"]
     title = (
-        f"{metrics['model']} on {Path(metrics['data']).name}, {summary.threat(metrics)}: "
-        f"{metrics['clean_accuracy']:.1%} clean and {metrics['robust_accuracy']:.1%} robust on "
-        "test data"
+        f"{metrics['model']} on {Path(metrics['data']).name}, {summary.threat_model(metrics)}: "
+        f"{metrics['clean_accuracy']:.1%} clean and {metrics['robust_accuracy']:.1%} robust "
+        f"({low:.1%} to {high:.1%}) on test data"
     )
-    lettering = Lettering([title, *classes, *(examples.features or [])])
-    names, bounds = lettering.short(classes), config.constraints.stated() if history else {}
+    features = examples.features if examples else None
+    ticks = TickLabels([title, *classes, *groups, metrics.get("positive", ""), *(features or [])])
+    names, bounds = ticks.short(classes), config.constraints.stated() if history else {}
     trained = 2 + max(1, len(bounds)) if history else 0
-    rows = 1 + math.ceil(trained / COLUMNS)
-    with matplotlib.rc_context({"font.family": lettering.fonts}):
+    test_row = math.ceil(trained / COLUMNS)
+    rows = test_row + 1 + bool(groups)
+    with matplotlib.rc_context({"font.family": ticks.fonts}):
         figure = Figure(figsize=(14, 0.4 + 3.6 * rows), layout="constrained")
-        figure.suptitle(lettering.plain(title))
+        figure.suptitle(ticks.plain(title))
         grid = figure.add_gridspec(rows, COLUMNS)
         if history:
             panels = [figure.add_subplot(grid[divmod(n, COLUMNS)]) for n in range(trained)]
             _training(panels, history, metrics["best_epoch"], bounds)
-        _by_eps(figure.add_subplot(grid[-1, 0]), metrics["by_eps"])
-        _by_class(figure.add_subplot(grid[-1, 1]), metrics["by_class"], names)
-        if examples.clean.ndim == 4:
-            _images(figure, grid[-1, 2], examples, names)
-        else:
-            _features(figure.add_subplot(grid[-1, 2]), examples, names, lettering)
+        _by_eps(figure.add_subplot(grid[test_row, 0]), metrics)
+        _by_class(figure.add_subplot(grid[test_row, 1]), metrics, names)
+        if examples and examples.clean.ndim == 4:
+            _images(figure, grid[test_row, 2], examples, names)
+        elif examples:
+            _features(figure.add_subplot(grid[test_row, 2]), examples, names, ticks)
+        for column, rate in enumerate(summary.RATES) if groups else ():
+            _by_group(figure.add_subplot(grid[-1, column]), metrics, rate, ticks)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
@@ -93,37 +100,69 @@ def _training(panels: list[Axes], history: History, best: int, bounds: dict[str,
         # The first epochs may be far over the bound; it is the end that must be legible.
         top = min(max([1.3 * bound, *(1.05 * v for v in values)]), max(3 * bound, 2 * values[-1]))
         axes.set(title=f"constraints.{name}", ylim=(0, top))
-        price = axes.twinx()
+        multiplier = axes.twinx()
         _curve(
-            price, history, f"multiplier/{name}", color="C3", alpha=0.6, label="multiplier (right)"
+            multiplier,
+            history,
+            f"multiplier/{name}",
+            color="C3",
+            alpha=0.6,
+            label="multiplier (right)",
         )
-        price.set_ylim(bottom=0)
-        price.tick_params(colors="C3")
-        price.legend(handles=[*axes.lines, *price.lines], fontsize="small", loc="upper right")
+        multiplier.set_ylim(bottom=0)
+        multiplier.tick_params(colors="C3")
+        multiplier.legend(
+            handles=[*axes.lines, *multiplier.lines], fontsize="small", loc="upper right"
+        )
 
 
-def _by_eps(axes: Axes, points: list[dict[str, float]]) -> None:
-    radii = [point["eps"] for point in points]
-    axes.plot(radii, [point["accuracy"] for point in points], marker="o")
-    axes.set(title="Test accuracy against eps (PGD)", xlabel="eps", ylim=(0, 1.02))
-    axes.set_xticks(radii, map(summary.radius, radii))
+def _by_eps(axes: Axes, metrics: dict[str, Any]) -> None:
+    radii, accuracies, intervals = (
+        [point[key] for point in metrics["curve"]] for key in ("eps", "accuracy", "interval")
+    )
+    marked = [point["eps"] for point in metrics["by_eps"]]
+    axes.plot(radii, accuracies, marker="o", markevery=[radii.index(eps) for eps in marked])
+    low, high = zip(*intervals, strict=True)
+    axes.fill_between(radii, low, high, alpha=0.2, label="95% interval")
+    axes.axvline(metrics["eps"], color="grey", linestyle=":")
+    axes.set(
+        title=f"Robustness curve ({summary.attack_name(metrics)})", xlabel="eps", ylim=(0, 1.02)
+    )
+    axes.set_xticks(marked, map(summary.radius, marked))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(fontsize="small")
 
 
-def _by_class(axes: Axes, table: dict[str, dict[str, float]], names: dict[str, str]) -> None:
-    classes, title = list(table["pgd"]), "Test accuracy by class"
+def _by_class(axes: Axes, metrics: dict[str, Any], names: dict[str, str]) -> None:
+    table, title = metrics["by_class"], "Test accuracy by class"
+    classes = list(table["pgd"])
     if len(classes) > MOST_CLASSES:
         classes = sorted(classes, key=table["pgd"].__getitem__)[:MOST_CLASSES]
         title += " (the worst)"
-    height = 0.8 / len(table)
-    for offset, (attack, column) in enumerate(table.items()):
-        places = [place - 0.4 + (offset + 0.5) * height for place in range(len(classes))]
-        axes.barh(places, [column.get(name, 0) for name in classes], height, label=attack)
-    axes.set_yticks(range(len(classes)), [names[name] for name in classes], fontsize="small")
+    labels = summary.column_names(metrics)
+    bars = {labels[key]: [column.get(c, 0) for c in classes] for key, column in table.items()}
+    _bars(axes, title, [names[name] for name in classes], bars)
+
+
+def _by_group(axes: Axes, metrics: dict[str, Any], rate: str, ticks: TickLabels) -> None:
+    table, title = metrics["by_group"], f"{summary.RATES[rate].capitalize()} by group"
+    groups = sorted(table, key=lambda name: -table[name]["examples"])[:MOST_CLASSES]
+    if rate != "accuracy":
+        title += f" ({ticks.short([metrics['positive']])[metrics['positive']]})"
+    bars = {kind: [table[g][kind][rate] or 0 for g in groups] for kind in ("clean", "robust")}
+    _bars(axes, title, list(ticks.short(groups).values()), bars)
+
+
+def _bars(axes: Axes, title: str, names: list[str], bars: dict[str, list[float]]) -> None:
+    height = 0.8 / len(bars)
+    for offset, (label, shares) in enumerate(bars.items()):
+        places = [place - 0.4 + (offset + 0.5) * height for place in range(len(names))]
+        axes.barh(places, shares, height, label=label)
+    axes.set_yticks(range(len(names)), names, fontsize="small")
     # The legend gets a band of its own above the bars.
-    axes.set(title=title, xlim=(0, 1), ylim=(len(classes) - 0.5, -0.5 - 0.14 * len(classes)))
+    axes.set(title=title, xlim=(0, 1), ylim=(len(names) - 0.5, -0.5 - 0.14 * len(names)))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend(loc="upper center", ncols=len(table), fontsize="small", frameon=False)
+    axes.legend(loc="upper center", ncols=len(bars), fontsize="small", frameon=False)
 
 
 def _images(figure: Figure, place: SubplotSpec, examples: Pictured, names: dict[str, str]) -> None:
@@ -134,35 +173,33 @@ def _images(figure: Figure, place: SubplotSpec, examples: Pictured, names: dict[
         ("attacked", examples.attacked, examples.after),
     )
     # Long names need wider columns, and so fewer examples.
-    longest = max(len(names[name]) for _, _, said in rows for name in said)
+    longest = max(len(names[name]) for _, _, predicted in rows for name in predicted)
     count = min(len(change), max(2, 64 // max(longest, 10)))
     grid = place.subgridspec(3, count)
-    for row, (kind, images, said) in enumerate(rows):
+    for row, (kind, images, predicted) in enumerate(rows):
         for column, image in enumerate(images[:count].clamp(0, 1).permute(0, 2, 3, 1)):
             axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
             axes.imshow(
                 image if image.shape[2] == 3 else image.mean(2), cmap="gray", vmin=0, vmax=1
             )
-            colour = "black" if said[column] == examples.labels[column] else "C3"
-            axes.set_title(names[said[column]], fontsize="x-small", color=colour, pad=2)
+            colour = "black" if predicted[column] == examples.labels[column] else "C3"
+            axes.set_title(names[predicted[column]], fontsize="x-small", color=colour, pad=2)
             if column == 0:
                 axes.set_ylabel(f"{kind},\n{'prediction' if row else 'change'}", fontsize="small")
 
 
-def _features(axes: Axes, examples: Pictured, names: dict[str, str], lettering: Lettering) -> None:
-    broken = [n for n, said in enumerate(examples.after) if said != examples.before[n]]
+def _features(axes: Axes, examples: Pictured, names: dict[str, str], ticks: TickLabels) -> None:
+    broken = [n for n, predicted in enumerate(examples.after) if predicted != examples.before[n]]
     shown = broken[0] if broken else 0
     clean, attacked = examples.clean[shown].flatten(), examples.attacked[shown].flatten()
     moved = torch.argsort((attacked - clean).abs(), descending=True, stable=True)[:MOST_FEATURES]
     features = [(examples.features or range(len(clean)))[n] for n in moved.tolist()]
-    for values, kind, said in (
+    for values, kind, predicted in (
         (clean, "clean", examples.before),
         (attacked, "attacked", examples.after),
     ):
-        axes.plot(values[moved], range(len(moved)), "o", label=f"{kind}: {names[said[shown]]}")
-    axes.set_yticks(
-        range(len(moved)), lettering.short(map(str, features)).values(), fontsize="small"
-    )
+        axes.plot(values[moved], range(len(moved)), "o", label=f"{kind}: {names[predicted[shown]]}")
+    axes.set_yticks(range(len(moved)), ticks.short(map(str, features)).values(), fontsize="small")
     axes.set(title=f"A test example of class {names[examples.labels[shown]]}", xlim=(-0.05, 1.05))
     axes.set_xlabel("the most moved features, within their range")
     axes.invert_yaxis()

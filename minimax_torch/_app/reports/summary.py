@@ -5,6 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 NORMS = {"linf": "L-infinity", "l2": "L2", "l1": "L1"}
+RATES = {
+    "accuracy": "accuracy",
+    "positive_rate": "positive rate",
+    "true_positive_rate": "true positive rate",
+}
 
 
 def radius(eps: float) -> str:
@@ -14,22 +19,34 @@ def radius(eps: float) -> str:
     return f"{round(levels)}/255" if in_levels else f"{eps:.4g}"
 
 
-def threat(metrics: dict[str, Any]) -> str:
+def threat_model(metrics: dict[str, Any]) -> str:
     """Name the ball."""
     return f"{NORMS[metrics['norm']]}, eps {radius(metrics['eps'])}"
+
+
+def attack_name(metrics: dict[str, Any]) -> str:
+    """Name the attack behind the robust accuracy."""
+    return "default attack" if metrics["steps"] is None else "PGD"
+
+
+def column_names(metrics: dict[str, Any]) -> dict[str, str]:
+    """Return what to call the entries of "by_class"."""
+    return {"clean": "clean", "pgd": "robust", "autoattack": metrics.get("autoattack_name", "")}
 
 
 def lines(metrics: dict[str, Any], thorough: bool) -> list[str]:
     """Return the headline figures; if `thorough`, tables by class and by eps too."""
     epoch = "" if metrics["best_epoch"] is None else f" of epoch {metrics['best_epoch']}"
+    low, high = metrics["interval"]
     found = [
         f"Model{epoch}, on {metrics['examples']} test examples:",
         f"  clean accuracy   {metrics['clean_accuracy']:.1%}",
-        f"  robust accuracy  {metrics['robust_accuracy']:.1%}  (PGD, {threat(metrics)})",
+        f"  robust accuracy  {metrics['robust_accuracy']:.1%}  "
+        f"(95% interval {low:.1%} to {high:.1%}; {attack_name(metrics)}, {threat_model(metrics)})",
     ]
     if "autoattack_accuracy" in metrics:
         accuracy, count = metrics["autoattack_accuracy"], metrics["autoattack_examples"]
-        found.append(f"  with AutoAttack  {accuracy:.1%}  ({count} examples)")
+        found.append(f"  with {metrics['autoattack_name']}  {accuracy:.1%}  ({count} examples)")
     found += [f"  under its own {name} bound  {v:.1%}" for name, v in metrics["own_threat"].items()]
     for name, levels in metrics["bounds"].items():
         measured = (
@@ -43,15 +60,32 @@ def lines(metrics: dict[str, Any], thorough: bool) -> list[str]:
     ]
     if "kkt" in metrics:
         found.append(f"  largest KKT residual  {max(metrics['kkt'].values()):.1e}")
+    found += _groups(metrics) if "by_group" in metrics else []
     return found + _tables(metrics) if thorough else found
 
 
+def _groups(metrics: dict[str, Any]) -> list[str]:
+    rows = [["group", "examples", *RATES.values()]]
+    for name, own in metrics["by_group"].items():
+        pairs = (f"{_percent(own['clean'][k])} / {_percent(own['robust'][k])}" for k in RATES)
+        rows.append([name, str(own["examples"]), *pairs])
+    return [f"\nClean / robust, with {metrics['positive']} as the positive class:", *_aligned(rows)]
+
+
 def _tables(metrics: dict[str, Any]) -> list[str]:
-    table = metrics["by_class"]
-    width = max(5, *map(len, table["clean"]))
-    rows = [f"\n{'class':<{width}}" + "".join(f"{name:>12}" for name in table)]
-    for name in table["clean"]:
-        cells = (f"{column[name]:.1%}" if name in column else "-" for column in table.values())
-        rows.append(f"{name:<{width}}" + "".join(f"{cell:>12}" for cell in cells))
-    rows.append(f"\n{'eps':<8}{'pgd':>9}")
-    return rows + [f"{radius(p['eps']):<8}{p['accuracy']:>9.1%}" for p in metrics["by_eps"]]
+    table, names = metrics["by_class"], column_names(metrics)
+    classes = [["class", *(names[key] for key in table)]]
+    classes += [
+        [c, *(_percent(column.get(c)) for column in table.values())] for c in table["clean"]
+    ]
+    radii = [[radius(point["eps"]), _percent(point["accuracy"])] for point in metrics["by_eps"]]
+    return ["", *_aligned(classes), "", *_aligned([["eps", "robust"], *radii])]
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["   ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in rows]

@@ -12,7 +12,7 @@ DEFAULT_FONT = "DejaVu Sans"
 LONGEST = 24
 
 
-class Lettering:
+class TickLabels:
     """`fonts` covers the texts as far as installed fonts can; other letters become their codes."""
 
     def __init__(self, texts: Iterable[str]) -> None:

@@ -10,17 +10,19 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..data.raw import remark
 from ..errors import UsageError, first_line
 from ..files import write_atomically
 from ..models import architectures
 
-FORMAT = 2
-BEST, LAST = "best.pt", "last.pt"
+FORMAT = 3  # which added "schema", the rest of a table's schema beside its columns in "table"
+BEST, LAST, REFERENCE = "best.pt", "last.pt", "reference.pt"
 
 
 def save(path: Path, content: dict[str, Any]) -> None:
     """Write a checkpoint atomically."""
-    write_atomically(path, lambda file: torch.save({"format": FORMAT, **content}, file))
+    content = {"format": FORMAT, **content}
+    write_atomically(path, lambda file: torch.save(content, file), "run again with resume=true")
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -53,6 +55,17 @@ def load(path: Path) -> dict[str, Any]:
             f"{path} has format {content['format']}, newer than {FORMAT}. Upgrade minimax_torch."
         )
     return _from_format_1(content) if content["format"] == 1 else content
+
+
+def from_last(folder: Path, key: str, default: Any) -> Any:
+    """Return an entry of the last checkpoint, for a command that can do without it."""
+    try:
+        return load(folder / LAST)[key] if (folder / LAST).exists() else default
+    except UsageError:
+        remark(
+            f"{folder / LAST} cannot be read, so the run's history is left out. {BEST} is whole."
+        )
+        return default
 
 
 def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
@@ -88,7 +101,8 @@ def restore_weights(model: nn.Module, checkpoint: dict[str, Any]) -> None:
 def load_model(run_dir: str | os.PathLike[str]) -> nn.Module:
     """Return a run's chosen model: on the CPU, in eval mode, taking raw inputs.
 
-    Those are in [0, 1]; or, for a table, its numbers as they are and a 0 or 1 for each category.
+    Those are in [0, 1]; or, for a table, its numbers as they are and a 0 or 1 for each category;
+    or, for text, the token ids that the model's ``tokenize(texts)`` gives.
 
     If the run's model is a ``module:function``, that function is imported and called.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,7 @@ from ..._adversary.perturbation import Perturbation
 from ..._adversary.weights import WeightPerturbation
 from ..._muon import Muon
 from ..._optimizer.optimizer import FALOptimizer
-from ..config.schema import ON_MODEL, Config
+from ..config.schema import FAIRNESS, ON_MODEL, Config
 from ..data.splits import Splits
 from ..errors import UsageError
 
@@ -45,24 +45,52 @@ def training_attack(config: Config, data: Splits) -> Perturbation:
 
 def loss_for(config: Config) -> Callable[..., Any]:
     """Return the formulation that the closure calls."""
-    loss, beta = LOSSES[config.loss.name], config.loss.beta
-    return loss if beta is None else functools.partial(loss, beta=beta)
+    options = {} if config.loss.beta is None else {"beta": config.loss.beta}
+    if config.loss.label_smoothing:
+        options["label_smoothing"] = config.loss.label_smoothing
+    return functools.partial(LOSSES[config.loss.name], **options)
 
 
-def threat(config: Config, data: Splits, factor: float = 1.0) -> Perturbation:
+def evaluation_attack(config: Config, data: Splits, factor: float = 1.0) -> Perturbation:
     """Return the attack that the run is judged by: by default, the one it was trained against."""
     norm, eps = config.evaluation.norm or config.attack.norm, factor * config.evaluated_eps()
     return Perturbation(norm, data.eps(eps), bounds=data.bounds)
 
 
-def bounds_for(config: Config, model: nn.Module, data: Splits) -> dict[str, Callable[..., Any]]:
-    """Return a constraint for each stated bound."""
+def positive_class(config: Config, data: Splits) -> int:
+    """Return the class that the rates refer to."""
     wanted = config.constraints.positive or data.classes[-1]
     if wanted not in data.classes:
         raise UsageError(
             f"constraints.positive={wanted} is none of {', '.join(data.classes[:10])}."
         )
-    positive = data.classes.index(wanted)
+    return data.classes.index(wanted)
+
+
+def constraints_for(
+    config: Config,
+    data: Splits,
+    model: nn.Module,
+    reference: nn.Module | None,
+    groups: Callable[[Any], Tensor],
+) -> dict[str, Callable[..., Any]]:
+    """Return a constraint for each stated bound. `groups` gives those of the current batch."""
+    positive = positive_class(config, data)
+    if (
+        len(data.train)
+        and len(data.groups) < 2
+        and set(FAIRNESS) & set(config.constraints.stated())
+    ):
+        raise UsageError(
+            f"data.group={config.data.group} has one value. Fairness needs two or more."
+        )
+    # Fairness is about the decisions that people get, so it is bounded on their clean rows.
+    by_group: Any = {
+        "groups": groups,
+        "count": max(2, len(data.groups)),
+        "positive": positive,
+        "clean": model,
+    }
     kinds: dict[str, Callable[[float], Any]] = {
         "clean_error": lambda bound: formulations.clean_error_bound(model, bound),
         "class_loss": formulations.class_loss_bound,
@@ -71,6 +99,9 @@ def bounds_for(config: Config, model: nn.Module, data: Splits) -> dict[str, Call
             bound, positive=positive
         ),
         "false_negatives": lambda bound: formulations.recall_bound(1 - bound, positive=positive),
+        "parity": lambda gap: formulations.parity_bound(gap, **by_group),
+        "equal_opportunity": lambda gap: formulations.equal_opportunity_bound(gap, **by_group),
+        "drift": lambda bound: formulations.drift_bound(model, cast(nn.Module, reference), bound),
         "transport": formulations.transport_budget,
         "feature_distance": lambda bound: formulations.feature_distance_bound(model, bound),
     }
@@ -79,10 +110,11 @@ def bounds_for(config: Config, model: nn.Module, data: Splits) -> dict[str, Call
 
 def optimizer_for(
     config: Config,
-    data: Splits,
     model: nn.Module,
     attack: Perturbation,
+    constraints: dict[str, Callable[..., Any]],
     scaler: torch.amp.GradScaler,
+    total_steps: int | None,
     index: Callable[[], Tensor],
 ) -> FALOptimizer:
     """Return the constrained optimizer. `index` numbers a batch's examples over all ranks."""
@@ -98,8 +130,9 @@ def optimizer_for(
         inner_steps=config.attack.steps,
         max_grad_norm=settings.max_grad_norm,
         grad_scaler=scaler,
+        total_steps=total_steps,
     )
-    for name, excess in bounds_for(config, model, data).items():
+    for name, excess in constraints.items():
         if name in ON_MODEL:
             optimizer.add_constraint(excess, name=name)
         else:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from ..._evaluation.robustness import Evaluation, evaluate
+from ..._evaluation.robustness import Evaluation
 from ..._monitoring.monitor import TensorBoardMonitor
 from ..._optimizer.optimizer import FALOptimizer
 from ..._optimizer.state import copied
@@ -17,15 +17,15 @@ from ..config.schema import Config
 from ..data.raw import remark
 from ..data.splits import Splits
 from ..errors import UsageError
-from ..models import initialization
+from ..models import text
 from ..models.initialization import laid_out
-from ..reports import bound_metrics
 from . import checkpoints
-from .objective import threat
+from .objective import evaluation_attack
 from .processes import Processes
 
 # An epoch whose constraints are within this share of their bounds may be chosen as the best.
 SLACK = 0.05
+VALIDATION_STEPS = 10  # of PGD, where the config asks for that
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Progress:
     optimizer: FALOptimizer
     scaler: torch.amp.GradScaler
     history: list[dict[str, float]] = field(default_factory=list)
-    _best: tuple[float, float] = (-torch.inf, 0.0)  # the merit of best.pt
+    _best: tuple[float, float] = (-torch.inf, 0.0)  # the score of best.pt
 
     @property
     def folder(self) -> Path:
@@ -52,7 +52,7 @@ class Progress:
         return Path(str(config.out), checkpoints.LAST).exists()
 
     def end_epoch(self, monitor: TensorBoardMonitor, row: dict[str, float]) -> dict[str, float]:
-        """Validate and save. The best checkpoint goes first: the last one vouches for it."""
+        """Validate and save. best.pt goes first, since a resume goes by last.pt."""
         # Only the stored perturbations differ between ranks.
         state = self.optimizer.state_dict()
         store = state["fal"]["perturbation"]
@@ -61,30 +61,37 @@ class Progress:
         )
         row = {**self.optimizer.metrics, **row, "clean": 0.0, "robust": 0.0}
         self.history.append(row)
-        if self.processes.rank > 0:
-            return row
+        if self.processes.rank == 0:
+            self._validate_and_save(monitor, state, stores[1:])
+        self.processes.barrier()
+        return row
+
+    def _validate_and_save(
+        self, monitor: TensorBoardMonitor, state: dict[str, Any], other_ranks: list[Any]
+    ) -> None:
+        row, schema = self.history[-1], self.data.schema and asdict(self.data.schema)
         result = self._validate(self.model)
         monitor.log_evaluation(result)
         row.update(clean=result.clean_accuracy, robust=result.robust_accuracy)
         content = {
-            "architecture": initialization.architecture(self.config, self.data),
+            "architecture": self.model.architecture,
             "classes": self.data.classes,
-            "table": self.data.table and self.data.table.columns,
+            "table": schema and schema.pop("columns"),
+            "schema": schema,
             "model": self.model.state_dict(),
             "epoch": len(self.history),
         }
-        if self._merit(row) >= self._best:
-            report, self._best = self.optimizer.constraint_report(), self._merit(row)
+        if self._score(row) >= self._best:
+            report, self._best = self.optimizer.constraint_report(), self._score(row)
             checkpoints.save(self.folder / checkpoints.BEST, content | {"report": report})
         for_resuming = {
             "history": self.history,
             "examples": len(self.data.train),
             "optimizer": state,
-            "other_ranks": stores[1:],
+            "other_ranks": other_ranks,
             "scaler": self.scaler.state_dict(),
         }
         checkpoints.save(self.folder / checkpoints.LAST, content | for_resuming)
-        return row
 
     def resume(self) -> None:
         """Go back to the last finished epoch."""
@@ -105,14 +112,16 @@ class Progress:
             )
         self.processes.say(f"Resuming {self.folder} after epoch {saved['epoch']}.")
         checkpoints.restore_weights(self.model, saved)
+        total_steps = self.optimizer.total_steps  # a resume may add epochs
         self.optimizer.load_state_dict(self._own_state(saved))
+        self.optimizer.total_steps = total_steps
         self.scaler.load_state_dict(saved["scaler"])
         self.history = saved["history"]
         if best and self.processes.rank == 0 and best["epoch"] <= len(self.history):
             # The validation's threat may have changed, so the best model is measured again.
             model = checkpoints.model_of(best).to(self.processes.device)
             robust = self._validate(laid_out(model, self.config)).robust_accuracy
-            self._best = self._merit(self.history[best["epoch"] - 1] | {"robust": robust})
+            self._best = self._score(self.history[best["epoch"] - 1] | {"robust": robust})
 
     def _own_state(self, saved: dict[str, Any]) -> dict[str, Any]:
         """Return the optimizer's state with this rank's perturbations."""
@@ -125,12 +134,12 @@ class Progress:
         return state | {"fal": state["fal"] | {"perturbation": store}}
 
     def _validate(self, model: nn.Module) -> Evaluation:
-        batches = bound_metrics.shown(
-            self.data.validation.sample(self.config.evaluation.examples), "validating"
-        )
-        return evaluate(model, batches, threat(self.config, self.data), steps=10, restarts=1)
+        settings, attack = self.config.evaluation, evaluation_attack(self.config, self.data)
+        batches = self.data.validation.sample(settings.examples).with_progress("validating")
+        cheap = {"steps": VALIDATION_STEPS, "restarts": 1} if settings.pgd() else {"quick": True}
+        return text.evaluate(model, batches, attack, progress=False, **cheap)
 
-    def _merit(self, row: dict[str, float]) -> tuple[float, float]:
+    def _score(self, row: dict[str, float]) -> tuple[float, float]:
         """Rank an epoch: first by keeping the stated bounds, then by held-out robust accuracy."""
         bounds = self.config.constraints.stated()
         misses = [row.get(f"violation/{name}", 0.0) / bound for name, bound in bounds.items()]

@@ -22,7 +22,10 @@ from ..errors import UsageError
 from ..files import PARTIAL, write_atomically
 
 CONFIG, RECORD, LOCK = "config.yaml", "run.json", ".lock"
-RECORD_FORMAT = 1
+RECORD_FORMAT = 2
+OWN_FILES = (CONFIG, RECORD, "best.pt", "last.pt", "reference.pt", "metrics.json")
+# Keys that say how a table's file is written, which may differ from file to file.
+FILE_KEYS = ("data.header", "data.decimal", "data.encoding", "data.sheet", "data.missing")
 PATHS = ("data.name", "data.root", "data.test_file", "model.weights")
 # Changing any other key would make the rest of the run another experiment. The data may move,
 # since its fingerprint is checked.
@@ -32,6 +35,7 @@ FREE_ON_RESUME = (
     "epochs",
     "device",
     "compile",
+    "cudnn_benchmark",
     "data.workers",
     "evaluation.",
     *PATHS[:3],
@@ -40,23 +44,24 @@ FREE_ON_RESUME = (
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """What run.json says. A run of the first release has none, and its data is read as it was."""
+    """What run.json says. A run of the first release has none."""
 
     folder: str | None = None  # where the run was when its config was written
     fingerprint: str | None = None
-    legacy: bool = True
+    reader: int = 1  # see `Expected.reader`
 
 
 @contextlib.contextmanager
-def claimed(config: Config, name: str) -> Iterator[Path]:
-    """Lock the run's folder against other runs. If nothing gets written, it is removed again."""
+def claimed(config: Config, name: str, any_name: bool = False) -> Iterator[Path]:
+    """Lock the run's folder against other runs. If nothing gets written, it is removed again.
+
+    With `any_name`, a resume that finds no run of this name takes the latest in runs/.
+    """
     given = [Path(config.out).expanduser()] if config.out else None
     if config.resume:
-        given = (
-            given
-            or list(itertools.takewhile(_in_use, _numbered(name)))[-1:]
-            or [Path("runs", name)]
-        )
+        given = given or list(itertools.takewhile(_in_use, _numbered(name)))[-1:]
+        others = sorted(Path("runs").glob(f"*/{CONFIG}"), key=os.path.getmtime) if any_name else []
+        given = given or [others[-1].parent if others else Path("runs", name)]
         if not (given[0] / CONFIG).is_file():
             raise UsageError(f"{given[0]} holds no run to resume. Check out, or drop resume=true.")
     for folder in given or _numbered(name):
@@ -111,20 +116,29 @@ def record(folder: Path) -> Record:
         return Record()
     try:
         fields: dict[str, Any] = json.loads((folder / RECORD).read_bytes())
-        if fields.pop("format") == RECORD_FORMAT:
+        version = fields.pop("format")
+        if version == 1:
+            fields["reader"] = 1 if fields.pop("legacy") else 2
+        if version <= RECORD_FORMAT:
             return Record(**fields)
     except (ValueError, KeyError, TypeError, AttributeError):
         raise UsageError(f"{folder / RECORD} is damaged. Restore it from a copy.") from None
     raise UsageError(f"{folder / RECORD} has a newer format. Upgrade minimax_torch.")
 
 
-def write(config: Config, fingerprint: str, legacy: bool) -> None:
+def write(config: Config, fingerprint: str, reader: int) -> None:
     """Save the record, and the config in a form that starts the same run afresh."""
     folder = Path(str(config.out))
-    fields = dataclasses.asdict(Record(os.path.abspath(folder), fingerprint, legacy))
+    fields = dataclasses.asdict(Record(os.path.abspath(folder), fingerprint, reader))
     write_atomically(folder / RECORD, json.dumps({"format": RECORD_FORMAT, **fields}).encode())
     fresh = dataclasses.replace(config, out=None, resume=False)
     write_atomically(folder / CONFIG, configs.to_yaml(fresh).encode())
+
+
+def check_not_its_own(path: Path, folder: Path) -> None:
+    """Refuse to write over one of a run's own files."""
+    if path.name in OWN_FILES and path.resolve().parent == folder.resolve():
+        raise UsageError(f"{path} is a part of the run. Choose another name.")
 
 
 def absolute(config: Config) -> Config:
@@ -142,7 +156,8 @@ def absolute(config: Config) -> Config:
 
 def _in_use(folder: Path) -> bool:
     names = [child.name for child in folder.iterdir()] if folder.is_dir() else []
-    return any(name != LOCK and not name.endswith(PARTIAL) for name in names)
+    # A record alone is what a start on a full disk leaves.
+    return any(name not in (LOCK, RECORD) and not name.endswith(PARTIAL) for name in names)
 
 
 def _numbered(name: str) -> Iterator[Path]:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,23 +16,31 @@ from tqdm.auto import tqdm
 from ... import formulations
 from ..._monitoring.monitor import TensorBoardMonitor
 from ..config import loading as configs
-from ..config.schema import Config
+from ..config.schema import ON_ADVERSARY, UNDER_ATTACK, Config
 from ..data import augment
 from ..data.examples import Examples
+from ..data.raw import READER
 from ..data.splits import Splits
 from ..errors import UsageError
-from ..models import architectures, initialization
-from . import class_weights, objective
+from ..models import architectures, initialization, text
+from . import checkpoints, class_weights, objective
 from .processes import Processes
 from .progress import Progress
 
-Batch = tuple[Tensor, Tensor, Tensor]  # inputs, labels, and positions within the rank's share
+
+class Batch(NamedTuple):
+    """Examples on the device."""
+
+    inputs: Tensor
+    labels: Tensor
+    positions: Tensor  # within the rank's shard
+    groups: Tensor | None
 
 
 class Trainer:
     """One run. Every epoch is seeded on its own and ends in a checkpoint, so resuming is exact."""
 
-    def __init__(self, config: Config, data: Splits, processes: Processes) -> None:
+    def __init__(self, config: Config, data: Splits, processes: Processes, reader: int) -> None:
         if config.class_weights.enabled and processes.size > 1:
             raise UsageError(
                 "class_weights.enabled solves on the full batch. Run it without torchrun."
@@ -42,21 +51,35 @@ class Trainer:
         if config.constraints.held_out:
             count = max(processes.size, round(config.constraints.held_out * len(train)))
             held_out, train = train.hold_out(count, config.data.name)
-            self.held_out = processes.share(held_out)
+            self.held_out = processes.shard(held_out)
         # A rank keeps its examples for the whole run, and stores their perturbations alone.
-        self.share, self.positions = processes.share(train), torch.zeros(0)
+        self.shard = processes.shard(train)
+        self.batch: Any = None  # that the closure last saw, which the constraints then ask about
         self.batches = max(
             1, min(math.ceil(len(train) / config.batch_size), len(train) // processes.size // 2)
         )
-        self.attack, self.loss = objective.training_attack(config, data), objective.loss_for(config)
+        if (
+            config.precision == "bfloat16"
+            and processes.device.type == "cuda"
+            and not torch.cuda.is_bf16_supported()
+        ):
+            raise UsageError("This GPU has no bfloat16. Set precision=float16 or float32.")
+        self.attack = objective.training_attack(config, data)
+        self.loss = text.adapted(objective.loss_for(config), self.model)
+        self.reference = self._reference()
+        constraints = objective.constraints_for(
+            config, data, self.model, self.reference, lambda outputs: self.batch.groups
+        )
         scaler = torch.amp.GradScaler(processes.device.type, enabled=config.precision == "float16")
         self.optimizer = objective.optimizer_for(
             config,
-            data,
             self.model,
             self.attack,
+            constraints,
             scaler,
-            index=lambda: self.positions * processes.size + processes.rank,
+            # A run of an earlier release goes on at the pace that it began with.
+            total_steps=config.epochs * self.batches if reader == READER else None,
+            index=lambda: self.batch.positions * processes.size + processes.rank,
         )
         self.progress = Progress(config, data, processes, self.model, self.optimizer, scaler)
         if config.resume:
@@ -64,7 +87,13 @@ class Trainer:
 
     def run(self) -> None:
         """Do what is left of the run."""
-        done = len(self.progress.history)
+        done, path = len(self.progress.history), self.progress.folder / checkpoints.REFERENCE
+        if self.reference is not None and not done:
+            content = {
+                "architecture": self.model.architecture,
+                "model": self.reference.state_dict(),
+            }
+            self.processes.on_rank_zero(lambda: checkpoints.save(path, content))
         if self.config.class_weights.enabled:
             if not done:
                 class_weights.solve(self.progress)
@@ -74,17 +103,37 @@ class Trainer:
     def _model(self) -> nn.Module:
         config = self.config
         if config.resume and Progress.has_checkpoint(config):  # which has all the weights
-            model = architectures.build(**initialization.architecture(config, self.data))
+            saved = checkpoints.load(Path(str(config.out), checkpoints.LAST))
+            model = architectures.build(**saved["architecture"])
         else:
             model, origin = initialization.build(config, self.data)
             self.processes.say(origin)
         return initialization.laid_out(model, config).to(self.processes.device)
 
+    def _reference(self) -> nn.Module | None:
+        """Return the frozen starting model. The run keeps a copy, since its source may change."""
+        config = self.config
+        if config.constraints.drift is None:
+            return None
+        if config.resume and Progress.has_checkpoint(config):
+            model = checkpoints.model_of(
+                checkpoints.load(Path(str(config.out), checkpoints.REFERENCE))
+            )
+        else:
+            model = initialization.reference(config, self.data)
+        return initialization.laid_out(model.requires_grad_(False), config).to(
+            self.processes.device
+        )
+
     def _train(self, first_epoch: int) -> None:
         config, processes = self.config, self.processes
         network: Any = self.model
         if processes.size > 1:
-            network = nn.parallel.DistributedDataParallel(self.model)
+            # Only our own models are known to use every parameter in every step.
+            is_ours = architectures.library_of(config.model.name) == "builtin"
+            network = nn.parallel.DistributedDataParallel(
+                self.model, find_unused_parameters=not is_ours
+            )
             # Only rank 0's running statistics are ever used. On older torch, a broadcast between
             # TRADES' two forward passes would break the backward pass.
             network.broadcast_buffers = False
@@ -119,8 +168,8 @@ class Trainer:
         start, losses, self.inner_passes = time.perf_counter(), [], 0
         settings = self.config.attack
         torch.manual_seed(_seed(self.config.seed, epoch, self.processes.rank))
-        batches = self._batches(self.share, len(self.share), first=0)
-        held_out = self.held_out and self._batches(self.held_out, len(self.share), len(self.share))
+        batches = self._batches(self.shard, len(self.shard), first=0)
+        held_out = self.held_out and self._batches(self.held_out, len(self.shard), len(self.shard))
         for number, batch in enumerate(batches):
             if settings.ramp_epochs:
                 share = (epoch + (number + 1) / self.batches) / settings.ramp_epochs
@@ -140,24 +189,31 @@ class Trainer:
         order = torch.cat([torch.randperm(len(examples)) for _ in range(rounds)])[:count]
         on_device = (order + first).to(device).tensor_split(self.batches)
         loaded = examples.batches(order.tensor_split(self.batches), pinned=device.type == "cuda")
-        for (inputs, labels), positions in zip(loaded, on_device, strict=True):
-            yield *(t.to(device, non_blocking=t.is_pinned()) for t in (inputs, labels)), positions  # type: ignore[misc]
+        groups = None if examples.groups is None else examples.groups.to(device)
+        for pair, positions in zip(loaded, on_device, strict=True):
+            inputs, labels = (part.to(device, non_blocking=part.is_pinned()) for part in pair)
+            yield Batch(
+                inputs, labels, positions, None if groups is None else groups[positions - first]
+            )
 
     def _step(self, network: nn.Module, batch: Batch, held_out: Batch | None) -> Tensor:
-        config, self.positions = self.config, batch[2]
-        transform = augment.draw(batch[0], config.data.crop, config.data.flip)
-        measure: Callable[[], Any] | None = None
-        if held_out is not None:
-            attack = None if list(config.constraints.stated()) == ["clean_error"] else self.attack
-            measure = lambda: formulations.robust_loss(network, attack, *held_out)  # noqa: E731
+        config = self.config
+        transform = augment.draw(batch.inputs, config.data.crop, config.data.flip)
 
         def closure() -> Any:
+            self.batch = batch
             self.inner_passes += self.optimizer.in_inner_pass  # `metrics` would wait for the device
-            return self.loss(lambda x: network(transform(x)), self.attack, *batch)
+            return self.loss(lambda x: network(transform(x)), self.attack, *batch[:3])
+
+        def held_out_closure() -> Any:
+            self.batch = held_out
+            needs_attack = set(config.constraints.stated()) & {*UNDER_ATTACK, *ON_ADVERSARY}
+            loss = text.adapted(formulations.robust_loss, self.model)
+            return loss(network, self.attack if needs_attack else None, *self.batch[:3])
 
         dtype, half = getattr(torch, config.precision), config.precision != "float32"
         with torch.autocast(self.processes.device.type, dtype if half else None, enabled=half):
-            return self.optimizer.step(closure, held_out=measure)
+            return self.optimizer.step(closure, held_out=held_out_closure if held_out else None)
 
 
 def _seed(*parts: int) -> int:

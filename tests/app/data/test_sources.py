@@ -152,6 +152,32 @@ def own_dataset():
     return torch.utils.data.TensorDataset(torch.tensor(PIXELS) / 255, torch.tensor(LABELS))
 
 
+def split_at_random():
+    return torch.utils.data.random_split(own_dataset(), [14, 6])
+
+
+def split_in_three():
+    return torch.utils.data.random_split(own_dataset(), [12, 3, 5])
+
+
+def test_the_list_from_random_split_gives_the_same_splits_every_time():
+    first = contents(f"{__name__}:split_at_random")
+    torch.manual_seed(1)
+    assert_same_data(first, contents(f"{__name__}:split_at_random"))
+    assert [len(part) for part in first[::2]] == [13, 1, 6]
+    assert [len(part) for part in contents(f"{__name__}:split_in_three")[::2]] == [12, 3, 5]
+
+
+def test_twelve_bit_images_follow_data_scale():
+    for number, pixels in enumerate(PIXELS):
+        Path("deep", "ab"[number % 2]).mkdir(parents=True, exist_ok=True)
+        deep = np.round(pixels[0] / 255 * 4095).astype(np.uint16)
+        Image.fromarray(deep).save(f"deep/{'ab'[number % 2]}/{number}.png")
+    assert_same_data(contents("deep", scale=4095), contents(image_folder("clean", ["plain"])))
+    with pytest.warns(UserWarning, match="data.scale=4095"):
+        contents("deep")
+
+
 def own_model(num_classes):
     return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(144, num_classes))
 

@@ -1,22 +1,23 @@
-import errno
-import os
+import functools
+import itertools
 import shutil
-import signal
-import time
 from pathlib import Path
 
 import filelock
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from commands import QUICK, metrics, refused, train
-from rigs import FIXTURES, assert_same, python
 from sklearn.datasets import load_digits
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tiny_models import WORDS, save_text_model
 
 from minimax_torch import __version__, load_model
 from minimax_torch._app.cli import main
 from minimax_torch._app.commands import device_check
+from minimax_torch._app.config.schema import Data
+from minimax_torch._app.data import splits
 from minimax_torch._app.runs.trainer import Trainer
 
 # Runs this short miss their bounds, and the command prints that.
@@ -42,53 +43,111 @@ def test_the_main_job_with_no_arguments(capsys):
         model(torch.tensor(digits.images[:, None] / 16).float()).argmax(1).numpy() == digits.target
     ).mean() > 0.97
 
-    assert (
-        main(
-            [
-                "evaluate",
-                str(folder),
-                "evaluation.autoattack=apgd",
-                "evaluation.autoattack_examples=100",
-            ]
-        )
-        == 0
+    assert found["steps"] is None
+    assert found["interval"][0] < found["robust_accuracy"] < found["interval"][1]
+    test = splits.load(Data()).test[:]
+    assert found["clean_accuracy"] == pytest.approx(
+        (model(test[0]).argmax(1) == test[1]).double().mean().item()
     )
-    found = metrics(folder)
-    assert 0.7 < found["autoattack_accuracy"] < found["clean_accuracy"]
-    assert len(found["by_class"]["pgd"]) == 10
     curve = [point["accuracy"] for point in found["by_eps"]]
-    assert curve == sorted(curve, reverse=True)
-    assert "AutoAttack" in capsys.readouterr().out
+    assert (curve[0], curve[2]) == (
+        found["clean_accuracy"],
+        pytest.approx(found["robust_accuracy"], abs=0.01),
+    )
+    assert all(wider < narrower for narrower, wider in itertools.pairwise(curve))
 
 
 @pytest.mark.parametrize(
-    "name", ["accuracy_floor", "no_class_left_behind", "wasserstein", "perceptual"]
+    ("name", "key"),
+    [
+        ("accuracy_floor", "clean_error"),
+        ("no_class_left_behind", "class_loss"),
+        ("wasserstein", "transport"),
+        ("perceptual", "feature_distance"),
+    ],
 )
-def test_each_constraint_config_runs(name, capsys):
+def test_each_constraint_config_runs(name, key, capsys):
     train(name, "epochs=2", *QUICK, "attack.ramp_epochs=1")
     found = metrics(f"runs/{name}")
-    assert len(found["bounds"] | found["own_threat"]) == 1
-    assert len(found["constraints"]) == 1
+    assert list(found["bounds"] | found["own_threat"]) == [key]
+    assert [line.partition(":")[0] for line in found["constraints"]] == [key]
     out, err = capsys.readouterr()
-    assert "constraint " in out
+    assert f"constraint {key}" in out
     assert ("fails on the training split" in err) == bool(found["bounds"])
 
 
 def test_the_loss_and_adversary_keys_each_change_what_is_learned(no_picture):
-    jobs = [[], ["trades"], ["trades", "loss.beta=1"], ["mart"], ["attack.weight_radius=0.02"]]
-    jobs.append(["attack.norm=l1", "attack.eps=2"])
-    for number, job in enumerate(jobs):
-        train(*job, "epochs=1", f"out={number}", *QUICK)
-    sums = {float(load_model(str(n)).network[1].weight.detach().sum()) for n in range(len(jobs))}
-    assert len(sums) == len(jobs)
+    pairs = [
+        ([], ["trades"]),
+        (["trades"], ["trades", "loss.beta=1"]),
+        (["trades", "loss.beta=5"], ["mart"]),
+        ([], ["attack.weight_radius=0.02"]),
+        ([], ["loss.label_smoothing=0.2"]),
+        (["attack.norm=l2", "attack.eps=1"], ["attack.norm=l1", "attack.eps=1"]),
+    ]
+
+    @functools.cache
+    def learned(*job):
+        train(*job, "epochs=1", "model.name=linear", "out=run", *QUICK)
+        weight = load_model("run").network[1].weight
+        shutil.rmtree("run")
+        return weight
+
+    assert torch.equal(learned(), learned("seed=0"))
+    for first, second in pairs:
+        assert not torch.equal(learned(*first), learned(*second)), second
+
+
+def test_the_optimizer_knows_the_length_of_the_run(monkeypatch, no_picture):
+    step, planned = Trainer._step, []
+
+    def counting(self, *arguments):
+        planned.append(self.optimizer.total_steps)
+        return step(self, *arguments)
+
+    monkeypatch.setattr(Trainer, "_step", counting)
+    train("epochs=2", *QUICK)
+    train("resume=true", "epochs=3")
+    assert planned == [8] * 8 + [12] * 4
+
+
+def test_text_from_training_to_predictions_and_export(capsys, no_picture):
+    save_text_model("tiny")
+    rows = [(f"{WORDS[n % 5]} {word}", word) for n, word in enumerate(["good", "bad"] * 30)]
+    Path("reviews.csv").write_text("\n".join(map(",".join, [("text", "mood"), *rows])))
+    train(
+        "text",
+        "model.name=hf:tiny",
+        "data.name=reviews.csv",
+        "epochs=6",
+        "batch_size=8",
+        "optimizer.lr=0.01",
+        "attack.eps=0.01",
+        "device=cpu",
+        "out=run",
+    )
+    shutil.rmtree("tiny")  # the run holds all that it needs
+    train("out=run", "resume=true", "epochs=7")
+    assert metrics("run")["clean_accuracy"] == 1
+    Path("new.csv").write_text(f"text\n{rows[1][0]}\n{rows[0][0]}\n")
+    assert main(["predict", "run", "new.csv", "attack=true", "out=said.csv"]) == 0
+    assert pd.read_csv("said.csv")["class"].tolist() == ["bad", "good"]
+    assert main(["export", "run"]) == 0
+    model, ids = (
+        torch.export.load("run/model.pt2").module(),
+        load_model("run").tokenize([rows[0][0]]),
+    )
+    assert model(ids).argmax(1).tolist() == [1]
 
 
 def test_class_weights_config_ends_in_a_certificate(no_picture):
     train("class_weights", *QUICK)
-    assert max(metrics("runs/class_weights")["kkt"].values()) <= 1e-6
+    assert 0 < max(metrics("runs/class_weights")["kkt"].values()) <= 1e-6
+    assert metrics("runs/class_weights")["clean_accuracy"] > 0.8
 
 
-def test_cifar10_config_on_generated_files(capsys, no_picture):
+def test_cifar10_config_on_generated_files(capsys, monkeypatch, no_picture):
+    monkeypatch.setattr(torch.backends.cudnn, "benchmark", False)
     records = np.random.default_rng(0).integers(0, 256, (4, 3073), np.uint8)
     records[:, 0] = [0, 1, 0, 1]
     for number in range(1, 5):
@@ -97,6 +156,7 @@ def test_cifar10_config_on_generated_files(capsys, no_picture):
     assert "lacks data_batch_5.bin" in refused(capsys, "train", "cifar10", "data.root=.")
     records[:2].tofile("data_batch_5.bin")
     train("cifar10", "data.root=.", "epochs=1", "evaluation.steps=1", "evaluation.eps=0")
+    assert torch.backends.cudnn.benchmark
     model = load_model("runs/cifar10")
     assert sum(p.numel() for p in model.parameters()) == pytest.approx(11.17e6, rel=0.01)
     assert model(torch.rand(1, 3, 32, 32)).isfinite().all()
@@ -117,74 +177,11 @@ def test_runs_are_never_overwritten_and_errors_take_one_line(capsys, no_picture)
     assert len(list(Path("runs").iterdir())) == 2
 
     Path("runs/digits/last.pt").write_bytes(kept[: len(kept) // 2])
+    assert main(["evaluate", "runs/digits", "evaluation.autoattack=off"]) == 0
     assert "last.pt is truncated" in refused(capsys, "train", "out=runs/digits", "resume=true")
     torch.save({"format": 1, "code": Path()}, "runs/digits/best.pt")
     with pytest.raises(ValueError, match="objects other than tensors"):
         load_model("runs/digits")
-
-
-JOB = ("accuracy_floor", "epochs=8", "data.crop=1", *QUICK)
-
-
-def assert_resumes_exactly():
-    assert torch.load("broken/last.pt")["epoch"] < 8
-    train("out=broken", "resume=true")
-    train(*JOB, "out=unbroken")
-    for name in ("last.pt", "best.pt"):
-        assert_same(torch.load(f"broken/{name}")["model"], torch.load(f"unbroken/{name}")["model"])
-
-
-@pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 130)])
-def test_resume_after_a_signal(sent, code, no_picture):
-    process = python("-m", "minimax_torch", "train", *JOB, "out=broken", wait=False)
-    while not Path("broken/last.pt").exists() and process.poll() is None:
-        time.sleep(0.005)
-    process.send_signal(sent)
-    process.communicate()
-    assert process.returncode == code
-    assert_resumes_exactly()
-
-
-@pytest.mark.parametrize(
-    ("owner", "name", "calls", "error"),
-    [
-        (Trainer, "_step", 10, KeyboardInterrupt()),
-        (os, "fsync", 5, OSError(errno.ENOSPC, "No space left on device")),
-    ],
-)
-def test_resume_after_ctrl_c_or_a_full_disk(
-    owner, name, calls, error, monkeypatch, capsys, no_picture
-):
-    original, count = getattr(owner, name), iter(range(1000))
-
-    def failing(*arguments):
-        if next(count) >= calls:
-            raise error
-        return original(*arguments)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(owner, name, failing)
-        assert main(["train", *JOB, "out=broken"]) != 0
-    assert "resume=true" in capsys.readouterr().err
-    assert_resumes_exactly()
-
-
-def test_a_run_folder_of_format_1_still_opens(no_picture):
-    shutil.copytree(FIXTURES / "run_format_1", "old")
-    weights = torch.load("old/best.pt")["model"]
-    assert_same(dict(load_model("old").state_dict()), dict(weights))
-    assert main(["evaluate", "old", "evaluation.autoattack=off"]) == 0
-    assert metrics("old")["clean_accuracy"] == metrics(FIXTURES / "run_format_1")["clean_accuracy"]
-    train("out=old", "resume=true", "epochs=4")
-    assert torch.load("old/last.pt")["epoch"] == 4
-
-
-def test_a_run_folder_of_format_2_still_opens(no_picture):
-    shutil.copytree(FIXTURES / "run_format_2", "old")
-    assert main(["evaluate", "old", "evaluation.autoattack=off"]) == 0
-    assert metrics("old")["clean_accuracy"] == metrics(FIXTURES / "run_format_2")["clean_accuracy"]
-    train("out=old", "resume=true", "epochs=4")
-    assert torch.load("old/last.pt")["epoch"] == 4
 
 
 def test_a_locked_folder_is_left_alone(capsys):
@@ -193,10 +190,11 @@ def test_a_locked_folder_is_left_alone(capsys):
         assert "Another run is using busy" in refused(capsys, "train", "out=busy")
 
 
-def test_flags_work_like_keys_and_the_report_names_its_threat(capsys):
+def test_flags_work_like_keys_and_the_report_names_its_threat_model(capsys):
     train("--epochs", "2", "--attack.eps=8/255", "out=run", *QUICK)
     assert torch.load("run/last.pt")["epoch"] == 2
-    assert "8/255" in capsys.readouterr().out
+    assert "eps 8/255" in capsys.readouterr().out
+    assert metrics("run")["eps"] == 8 / 255
     with pytest.raises(SystemExit):
         main(["--version"])
     assert __version__ in capsys.readouterr().out

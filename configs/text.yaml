@@ -1,0 +1,14 @@
+# Fine-tunes a small text model against an attack on its word embeddings. Set data.name and data.text.
+format: 1
+epochs: 2
+batch_size: 32
+data:
+  text: text
+model:
+  name: hf:sentence-transformers/all-MiniLM-L6-v2
+attack:
+  norm: l2
+  eps: 0.3
+optimizer:
+  base: adamw
+  lr: 1e-4

@@ -1,0 +1,224 @@
+"""A table's schema: decided from the training file, stored with the run, and applied by name."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from ...config.schema import Data
+from ...errors import UsageError
+from ...text import listed
+from ..raw import LazyInputs, remark
+from . import categories
+from .numbers import NumberReader
+from .table import Table, cell_text, is_numeric, some
+
+LARGEST_NUMBER = 1e18  # its square still fits in float32, as a standard deviation needs
+
+
+@dataclasses.dataclass(frozen=True)
+class Schema:
+    """How a table's columns become a model's inputs.
+
+    Attributes:
+        columns: A dict for each column that the model takes, with its "name". A categorical column
+            has "categories", each a feature of 0 or 1. A numeric column is a feature in its own
+            units. It has the "fill" for missing cells, its "range" over the training split, and
+            whether the attack "moves" it; and since checkpoint format 3, its "low" and "high" in
+            the training file, its "unit", and the words that mean "missing".
+        label: The column of classes.
+        text: The column that a text classifier takes, in place of `columns`.
+        names: All of the training file's columns, for later files that have no header.
+        identifiers: The columns that name the rows, which `predict` repeats.
+    """
+
+    columns: list[dict[str, Any]]
+    label: str | None = None
+    text: str | None = None
+    names: list[str] = dataclasses.field(default_factory=list)
+    identifiers: list[str] = dataclasses.field(default_factory=list)
+
+    def needed(self) -> list[str]:
+        """Name the columns that a prediction needs."""
+        return [self.text] if self.text else [column["name"] for column in self.columns]
+
+    def features(self) -> list[str]:
+        """Name the model's inputs, in order."""
+        return [
+            column["name"] if category is None else f"{column['name']}={category}"
+            for column in self.columns
+            for category in column.get("categories", [None])
+        ]
+
+    def eps_scales(self) -> list[float]:
+        """Return what each feature's eps is a share of: its range, or 0 if it is fixed."""
+        return [
+            column["range"] if column.get("moves") else 0.0
+            for column in self.columns
+            for _ in column.get("categories", [None])
+        ]
+
+    def bounds(self, parts: list[Features]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values that the attack stays within: those of the training file.
+
+        On a side where these rows go beyond them, they say nothing of what is possible, so the
+        attack gets a whole range of room past the furthest row.
+        """
+        limits = np.array([_limits(c) for c in self.columns if "categories" not in c], np.float32)
+        low, high = np.zeros((2, parts[0].shape[1]), np.float32)
+        high += 1
+        if len(limits):
+            least, most = limits.T
+            room = most - least
+            seen_low = np.min([part.numbers.min(1) for part in parts], 0)
+            seen_high = np.max([part.numbers.max(1) for part in parts], 0)
+            low[parts[0].numeric_at] = np.where(seen_low < least, seen_low - room, least)
+            high[parts[0].numeric_at] = np.where(seen_high > most, seen_high + room, most)
+        return low, high
+
+    def aligned(self, table: Table) -> Table:
+        """Name the columns of a file without a header as the training file's, if they fit."""
+        if table.has_header or not self.names:
+            return table
+        for names in (self.names, [n for n in self.names if n != self.label], self.needed()):
+            if len(names) == len(table.columns):
+                if not all(map(str.isdecimal, names)):
+                    remark(f"{table.source} has no header. Its columns are taken as {some(names)}.")
+                columns = dict(zip(names, table.columns.values(), strict=True))
+                return dataclasses.replace(table, columns=columns)
+        raise UsageError(
+            f"{table.source} has no header, and {len(table.columns)} columns where the training "
+            f"file has {len(self.names)}. Give it the header {some(self.names)}."
+        )
+
+    def texts(self, table: Table) -> np.ndarray:
+        """Return the cells of the text column."""
+        name = table.named(str(self.text), "the model", by_position=False)
+        return np.array([cell_text(c).strip() for c in table.columns[name].to_pylist()], object)
+
+    def encode(self, table: Table, config: Data, reader: NumberReader | None = None) -> Features:
+        """Return the rows as the model takes them. `reader` is given for the training file."""
+        is_later, missing = reader is None, listed(config.missing)
+        reader = reader or NumberReader(table, config.decimal, missing)
+        features = Features(self, len(table))
+        numbers, codes = iter(features.numbers), iter(features.codes)
+        filled: list[str] = []
+        for column in self.columns:
+            name = table.named(column["name"], "the model", by_position=False)
+            if "categories" in column:
+                next(codes)[:] = _codes(table, name, column["categories"], missing, is_later)
+            else:
+                values, count = _numbers(reader, name, column, is_later)
+                next(numbers)[:] = values
+                filled += [f"{count} in {name}"] if count else []
+        if filled:
+            remark(f"{table.source}: missing numbers are read as the median; {some(filled, 6)}.")
+        return features
+
+    def describe(self, most: int = 30) -> list[str]:
+        """Return a line for each column."""
+        width = max((len(name) for name in self.needed()[:most]), default=0)
+        lines = [f"{self.text}  text"] if self.text else []
+        for column in self.columns[:most]:
+            if "categories" in column:
+                names = [name or "(missing)" for name in column["categories"]]
+                kind = f"{len(names)} categories: {some(names, 4)}"
+            else:
+                kind = f"number{' in ' + column['unit'] if column.get('unit') else ''}, "
+                kind += f"{column['low']:g} to {column['high']:g}, " if "low" in column else ""
+                kind += f"missing as {column['fill']:g}, "
+                kind += f"moves by eps * {column['range']:g}" if column["moves"] else "fixed"
+            lines.append(f"{column['name']:<{width}}  {kind}")
+        return lines + [f"and {len(self.columns) - most} more"] * (len(self.columns) > most)
+
+
+class Features(LazyInputs):
+    """Encoded rows. Categories become one-hot batch by batch, which saves most of the memory."""
+
+    def __init__(self, schema: Schema, count: int) -> None:
+        widths = [len(column.get("categories", [None])) for column in schema.columns]
+        starts = np.cumsum([0, *widths[:-1]])
+        is_categorical = np.array(["categories" in column for column in schema.columns])
+        self.numeric_at, self.categorical_at = starts[~is_categorical], starts[is_categorical]
+        # A row for each column. A code of -1 stands for a category that has no feature.
+        self.numbers = np.empty((len(self.numeric_at), count), np.float32)
+        self.codes = np.empty((len(self.categorical_at), count), np.int16)
+        self.shape = (count, sum(widths))
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        batch, codes = np.zeros((len(rows), self.shape[1]), np.float32), self.codes[:, rows]
+        batch[:, self.numeric_at] = self.numbers[:, rows].T
+        column, row = np.nonzero(codes >= 0)
+        batch[row, self.categorical_at[column] + codes[column, row]] = 1
+        return batch
+
+    def digest(self) -> bytes:
+        """Return a hash of the rows, which does not depend on the file's format."""
+        digest = hashlib.sha256(self.numbers.ravel().data)
+        digest.update(self.codes.ravel().data)
+        return digest.digest()
+
+
+def _limits(column: dict[str, Any]) -> tuple[float, float]:
+    # Older runs stored no limits, but none of their values lies further from the median.
+    fill, span = column["fill"], column["range"]
+    return column.get("low", fill - span), column.get("high", fill + span)
+
+
+def _codes(
+    table: Table, name: str, known: list[str], missing: list[str], is_later: bool
+) -> np.ndarray:
+    codes, values = categories.texts(table.columns[name])
+    positions = categories.matched(values, known, missing)
+    unknown = [repr(values[n]) for n in np.flatnonzero(positions < 0)]
+    if unknown and is_later:
+        remark(
+            f"{table.source}: column {name} has values that the model has no feature for, in "
+            f"{(positions[codes] < 0).sum()} rows: {some(unknown, 4)}."
+        )
+    return positions[codes]
+
+
+def _numbers(
+    reader: NumberReader, name: str, column: dict[str, Any], is_later: bool
+) -> tuple[np.ndarray, int]:
+    """Return a column's numbers, and how many of them had to be filled in."""
+    place = reader.place(name)
+    if is_later and not is_numeric(reader.table.columns[name]):
+        found, unit = reader.quantities(name), column.get("unit", "")
+        words = {word.lower() for word in column.get("missing", ())}
+        others = found.is_other
+        for position in np.flatnonzero(others).tolist():
+            if found.cells[position].as_py().lower() not in words:
+                cell = reader.first_other(name, np.arange(len(others)) == position)
+                raise UsageError(
+                    f"{place} must hold numbers, but {cell}. Mend that cell, or list it in "
+                    "data.missing."
+                )
+        new = sorted(u for u in found.units if u and u.lower() != unit.lower())
+        if new and (unit or len(found.units) > 1):
+            raise UsageError(
+                f"{place} has the unit {new[0]!r}, but the training file has "
+                f"{repr(unit) if unit else 'none'}. Convert these cells."
+            )
+        if new:
+            remark(f"{place}: the unit {new[0]!r} is taken to be the training file's.")
+    values = reader.values(name, column["fill"] if is_later else None)
+    absent = np.isnan(values)
+    if absent.any():
+        values = np.where(absent, column["fill"], values)
+    if max(-values.min(), values.max()) > LARGEST_NUMBER:
+        row = np.abs(values).argmax()
+        raise UsageError(
+            f"{place} has {values[row]:g} on line {reader.table.lines[row]}, which is too large "
+            "for float32 arithmetic. Mend that cell, or rescale the column."
+        )
+    low, high = _limits(column)
+    if is_later and ((values < 2 * low - high) | (values > 2 * high - low)).mean() > 0.5:
+        remark(
+            f"{place} lies far outside its training values, {low:g} to {high:g}. Check its unit."
+        )
+    return values, int(absent.sum())
