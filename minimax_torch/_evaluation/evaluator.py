@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sized
@@ -78,12 +77,11 @@ class Evaluator:
         )
         with bar, under_attack(self.model):
             for batch in self.adapter.batches(data):
-                if search := self._search(batch, done, data):
-                    # The attack must not see the draws that judge it.
-                    draws = seeded(batch.inputs.device, self.seed + done + 1)
-                    with draws if search.settings.random else contextlib.nullcontext():
+                # A random model's attack must not see the draws that judge it.
+                with seeded(batch.inputs.device, self.seed + done + 1):
+                    if search := self._search(batch, done, data):
                         attack(search)
-                    self.columns.add(infeasible=search.score == torch.inf)
+                        self.columns.add(infeasible=search.score == torch.inf)
                 done += len(batch)
                 bar.update(len(batch))
         if not self.columns.parts:

@@ -2,7 +2,8 @@
 
 An example that survived the gradient-based attack is suspect if its gradient is zero, or does not
 predict how the loss changes over a short step. Suspects face a score-based attack, for as long as
-that keeps up and may yet succeed. Masking is confirmed where it does clearly better.
+that keeps up and may yet succeed. Masking is confirmed where that does clearly better than a
+misleading gradient, or raises the loss without meeting any gradient. Dead ReLUs do neither.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ STEP_LENGTH = 1 / 64  # in radii, of a finite difference
 AGREEMENT = (0.4, 2.0)  # the range of actual over predicted change that counts as a match
 # One mismatch may be a kink of an honest network, so a suspect fails this many of twice as many.
 MISMATCHES = 2
-KEEPS_UP, BEATS = 0.6, 1.25  # the score-based attack's gain, over the gradient-based one's
+KEEPS_UP, BEATS = 0.5, 1.25  # the score-based attack's gain, over the gradient-based one's
 NEGLIGIBLE = 0.03  # a gain of this share of the clean loss may be rounding in half precision
 # Queries; the windows' first and last share of the features; the share of the clean margin that
 # must be gone. Together they are AutoAttack's 5,000 queries.
@@ -29,48 +30,67 @@ STAGES = (
     (1200, (0.03, 0.005), 0.4),
     (3500, (0.01, 0.002), 0.7),
 )
+QUERIES_PER_FEATURE = 15  # at most, in a stage: few features are soon exhausted
 COSTLY_STAGES = 2  # where each query takes many draws, or a projection onto constraints
 
 
 def overcome_masking(search: Search) -> dict[str, Tensor]:
     """Say which examples `survived` the gradients, and which of them show `masked` ones."""
-    survived, settings, clean = search.unbroken(search.rows), search.settings, search.clean.loss
-    rows, masked = search.rows[survived], torch.zeros_like(survived)
-    if len(rows):  # a random model's finite differences are noise
-        rows = rows[~search.had_gradient[rows] if settings.random else _is_suspect(search, rows)]
-    if not len(rows):
-        return {"survived": survived, "masked": masked}
-    by_gradient, by_scores = search.loss - clean, torch.zeros_like(clean)
-    delta = stripes(search, rows)
-    costly = settings.random or settings.constraints
+    survived, clean = search.unbroken(search.rows), search.clean.loss
+    if search.settings.random:  # whose finite differences are noise
+        suspect, misleading = survived & ~search.had_gradient, torch.zeros_like(survived)
+    else:
+        suspect, misleading = _check_gradients(search, survived)
+    if not suspect.any():
+        return {"survived": survived, "masked": suspect}
+    rows, by_gradient = search.rows[suspect], (search.loss - clean).clamp(min=0)
+    by_scores = _attack_by_scores(search, rows, by_gradient)
+    ball = search.ball(rows)
+    ball.delta = search.delta(rows)
+    search.query(rows, ball, differentiate=True)  # past a dead ReLU, there is a gradient again
+    beaten = by_scores > BEATS * by_gradient + NEGLIGIBLE * clean.abs()
+    beaten |= ~search.unbroken(search.rows)
+    masked = (misleading & beaten) | search.moved_without_gradient()
+    return {"survived": survived, "masked": masked & suspect}
+
+
+def _attack_by_scores(search: Search, rows: Tensor, by_gradient: Tensor) -> Tensor:
+    """Return how far each example's loss was raised, given how far gradients raised it."""
+    clean, delta = search.clean.loss, stripes(search, rows)
+    gain = torch.zeros_like(clean)
+    costly = search.settings.random or search.settings.constraints
     for number, (queries, shares, progress) in enumerate(
         STAGES[: COSTLY_STAGES if costly else None]
     ):
         if number:
-            goes_on = search.unbroken(rows) & (by_scores > KEEPS_UP * by_gradient)[rows]
+            goes_on = search.unbroken(rows) & (gain > KEEPS_UP * by_gradient)[rows]
             if isinstance(search.task, Classification):
-                goes_on &= (by_scores >= progress * -clean)[rows]
+                goes_on &= (gain >= progress * -clean)[rows]
             rows, delta = rows[goes_on], delta[goes_on]
         if not len(rows):
             break
+        queries = min(queries, QUERIES_PER_FEATURE * delta[0].numel())
         highest, delta = square_attack(search, rows, delta, queries, shares)
-        by_scores[rows] = highest - clean[rows]
-    masked = by_scores > BEATS * by_gradient.clamp(min=0) + NEGLIGIBLE * clean.abs()
-    masked |= ~search.unbroken(search.rows) | search.moved_without_gradient()
-    return {"survived": survived, "masked": masked & survived}
+        gain[rows] = highest - clean[rows]
+    return gain
 
 
-def _is_suspect(search: Search, rows: Tensor) -> Tensor:
-    mismatches = torch.zeros_like(rows)
+def _check_gradients(search: Search, survived: Tensor) -> tuple[Tensor, Tensor]:
+    """Say whose gradients fail the finite differences, and whose do so without being zero."""
+    failures, misses = torch.zeros_like(search.rows), torch.zeros_like(search.rows)
     for number in range(2 * MISMATCHES):
-        undecided = (mismatches < MISMATCHES) & ((mismatches > 0) | (number < MISMATCHES))
-        if undecided.any():
-            mismatches[undecided] += _mismatches(search, rows[undecided], number)
-    return mismatches >= MISMATCHES
+        undecided = (failures < MISMATCHES) & ((failures > 0) | (number < MISMATCHES))
+        rows = search.rows[survived & undecided]
+        if len(rows):
+            actual, predicted = _changes(search, rows, number)
+            failed = ~((actual > AGREEMENT[0] * predicted) & (actual < AGREEMENT[1] * predicted))
+            failures[rows] += failed
+            misses[rows] += failed & (predicted > 0)
+    return failures >= MISMATCHES, misses >= MISMATCHES
 
 
-def _mismatches(search: Search, rows: Tensor, number: int) -> Tensor:
-    """Compare the gradient at a random point with a finite difference along it."""
+def _changes(search: Search, rows: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    """Return the loss's actual and predicted change over a short step from a random point."""
     ball = search.ball(rows)
     region = ball.region
     noise = (search.noise(-1 - number) * region.eps).expand_as(ball.inputs)
@@ -78,6 +98,5 @@ def _mismatches(search: Search, rows: Tensor, number: int) -> Tensor:
     here = search.query(rows, ball, differentiate=True)
     ball.delta = region.stepped(start, here.gradient, STEP_LENGTH)
     there = search.query(rows, ball)
-    predicted = example_dot(here.gradient, (there.point - here.point).to(start)).flatten()
-    ratio = (there.loss - here.loss) / predicted
-    return ~((ratio > AGREEMENT[0]) & (ratio < AGREEMENT[1]))  # NaN without a gradient
+    predicted = example_dot(here.gradient, there.point.to(start) - here.point.to(start))
+    return there.loss - here.loss, predicted.flatten()

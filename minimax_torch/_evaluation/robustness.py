@@ -111,7 +111,7 @@ def evaluate(
             columns.add(flat=search.without_gradient())
         elif quick:
             margin_attack(search, quick=True)
-            columns.add(flat=search.moved_without_gradient())
+            columns.add(flat=search.without_gradient() & search.moved_without_gradient())
         else:
             margin_attack(search)
             columns.add(**overcome_masking(search))

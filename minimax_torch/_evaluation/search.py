@@ -19,6 +19,7 @@ from .constraints import ConstrainedUpdate, DomainConstraints
 from .tasks import OwnTask, Task
 
 ROUNDING = 1e-4  # values that differ by less, relative to their size, count as equal
+STREAMS = 1000  # of noise, for each seed
 Loss = Callable[[Any, Tensor, Tensor | None], Tensor]
 
 
@@ -92,9 +93,12 @@ def _judge(batch: Examples, settings: Settings, point: Tensor) -> Outcome:
 def seeded(device: torch.device, seed: int) -> Iterator[None]:
     """Seed a random model's draws, and restore the caller's generators afterwards."""
     on_cpu = device.type == "cpu"
-    kind = "cuda" if on_cpu else device.type  # the CPU's generator is always forked
+    kind = "cuda" if on_cpu else device.type  # the CPU's generator is forked in any case
     with torch.random.fork_rng([] if on_cpu else [device], device_type=kind):
-        (torch.default_generator if on_cpu else torch).manual_seed(seed)
+        torch.default_generator.manual_seed(seed)
+        if not on_cpu:  # torch.manual_seed would also reseed the devices that are not forked
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
         yield
 
 
@@ -134,8 +138,8 @@ class Search:
         return ~self.had_gradient & (torch.minimum(self.score, self.clean.score) > self.task.floor)
 
     def moved_without_gradient(self) -> Tensor:
-        """Say which of those had their loss raised. A constant model has no gradient to mask."""
-        return self.without_gradient() & (self.loss - self.clean.loss > ROUNDING * self.loss.abs())
+        """Say whose loss rose without any gradient. A constant model has none to mask."""
+        return ~self.had_gradient & (self.loss - self.clean.loss > ROUNDING * self.loss.abs())
 
     def ball(self, rows: Tensor, factor: float = 1.0) -> Batch:
         """Return the threat model's region for these examples, with `factor` times its radius."""
@@ -157,7 +161,7 @@ class Search:
 
     def noise(self, number: int) -> Tensor:
         """Return noise in [-1, 1] that all examples share, so that batching changes no result."""
-        self._generator.manual_seed(hash((self.settings.seed, number)) % 2**32)
+        self._generator.manual_seed((self.settings.seed * STREAMS + number) % 2**32)
         shape = (1, *self.batch.inputs.shape[1:])
         noise = torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu")
         return (2 * noise - 1).to(upcast(self.batch.inputs[:0]))

@@ -84,7 +84,7 @@ class TensorBoardMonitor:
             if hyperparameters:
                 _log_hyperparameters(self._writer, hyperparameters)
             self._hooks = (
-                optimizer.register_load_state_dict_post_hook(self._after_loading),
+                optimizer.register_step_pre_hook(self._before_step),
                 optimizer.register_step_post_hook(self._after_step),
                 optimizer.register_solve_hook(self._after_iteration),
             )
@@ -149,14 +149,15 @@ class TensorBoardMonitor:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _after_loading(self, *hook_arguments: object) -> None:
-        self._logged, self._started = self._optimizer.steps, False
+    def _before_step(self, *hook_arguments: object) -> None:
+        if self._optimizer.steps != self._logged:  # a checkpoint was loaded
+            self._logged, self._started = self._optimizer.steps, False
+        self._mark_start()
 
     def _after_step(self, *hook_arguments: object) -> None:
         optimizer = self._optimizer
         if optimizer.steps == self._logged:  # the step was skipped
             return
-        self._mark_start()
         self._logged = step = optimizer.steps
         if step % self._every == 0:
             scalars = {
@@ -201,7 +202,7 @@ class TensorBoardMonitor:
 
             event = Event(session_log=SessionLog(status=SessionLog.START))
             file: Any = self._writer.file_writer
-            file.add_event(event, self._logged + 1)
+            file.add_event(event, self._optimizer.steps + 1)
             self._started = True
 
 

@@ -36,7 +36,35 @@ def test_matches_a_linear_models_exact_robustness(classes, norm, eps):
 def test_autoattack_matches_it_too(classes, count):
     pytest.importorskip("pyautoattack")
     model, inputs, labels, robust = linear_task(classes, "linf", 0.015, count)
-    assert torch.equal(autoattack.survivors(model, inputs, labels, "linf", 0.015, True), robust)
+    outcome = autoattack.run(model, inputs, labels, "linf", 0.015, complete=False)
+    assert torch.equal(outcome.robust, robust)
+    assert outcome.name == ("APGD-CE + APGD-T" if classes > 3 else "APGD-CE + FAB-T")
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2", "l1"])
+@pytest.mark.parametrize("size", [(1, 3), (12, 12), (32, 48), (7, 5)])
+def test_autoattack_runs_on_any_size_and_is_named_only_when_whole(norm, size, monkeypatch):
+    package = pytest.importorskip("pyautoattack")
+    run, ran = package.AutoAttack.run_standard_evaluation, []
+
+    def briefly(suite, *data, **settings):
+        ran.extend(suite.attacks_to_run)
+        assert suite.apgd.use_largereps == (norm == "l1")
+        if suite.attacks_to_run != ["square"]:
+            return data
+        suite.square.n_queries = 3
+        return run(suite, *data, **settings)
+
+    monkeypatch.setattr(package.AutoAttack, "run_standard_evaluation", briefly)
+    model, inputs = (
+        nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten()),
+        torch.rand(2, 4, *size) / 4,
+    )
+    inputs[:, 0] += 0.7
+    outcome = autoattack.run(model, inputs, torch.zeros(2).long(), norm, 0.01, complete=True)
+    assert outcome.robust.all()
+    assert ran == [name.lower() for name in outcome.attacks]
+    assert (outcome.name == "AutoAttack") == (len(ran) == 4) == (norm == "linf" or size != (1, 3))
 
 
 @pytest.mark.parametrize("mode", [contextlib.nullcontext, torch.no_grad, torch.inference_mode])

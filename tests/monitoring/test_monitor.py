@@ -1,12 +1,16 @@
 import dataclasses
+import html
+import re
 import time
 from pathlib import Path
 
 import pytest
+import torch
 from problems import KNOWN
 from rigs import Rig, assert_same
 from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugin_util import markdown_to_safe_html
 
 from minimax_torch import TensorBoardMonitor, evaluate, plot_convergence
 
@@ -52,15 +56,33 @@ def test_warns_when_robustness_collapses():
             monitor.log_evaluation(dataclasses.replace(result, robust_accuracy=0.05))
 
 
-def test_a_resume_hides_the_steps_that_were_lost():
+def test_class_names_stay_text():
+    names = ["<b>a</b> *b* `c`", "[d](e) _f_ &lt;\n\n# g"]
+    rig = Rig()
+    result = evaluate(rig.model, (rig.inputs, rig.labels), rig.attack, steps=1)
+    labels = torch.arange(len(result.labels)) % 2
+    with TensorBoardMonitor(rig.optimizer, "log", classes=names) as monitor:
+        monitor.log_evaluation(dataclasses.replace(result, labels=labels))
+    (event,) = EventAccumulator("log").Reload().Tensors("examples/labels/text_summary")
+    shown = markdown_to_safe_html(event.tensor_proto.string_val[0])
+    assert re.findall("<.*?>", shown) == ["<p>", "</p>"]
+    assert html.unescape(shown[3:-4]) == ", ".join(names * 4)
+
+
+@pytest.mark.parametrize("built_first", [False, True])
+def test_a_resume_hides_only_the_steps_that_were_lost(built_first):
     rig = Rig(coupled=False)
     with TensorBoardMonitor(rig.optimizer, "log"):
         rig.train(2)
         saved = rig.optimizer.state_dict()
         rig.train(3)
-    rig.optimizer.load_state_dict(saved)
+    rig = Rig(coupled=False)
+    if not built_first:
+        rig.optimizer.load_state_dict(saved)
     time.sleep(1.1)  # event files sort by the second
     with TensorBoardMonitor(rig.optimizer, "log"):
+        if built_first:
+            rig.optimizer.load_state_dict(saved)
         rig.train(1)
     events = plugin_event_accumulator.EventAccumulator("log").Reload().Tensors("loss")
     assert [event.step for event in events] == [1, 2, 3]

@@ -22,7 +22,7 @@ from .square import stripes
 class Run(NamedTuple):
     """One run of `ascend`, for each example that has made enough progress."""
 
-    rival: int  # its place in the ranking
+    variant: int  # of the loss; for a classifier, the rival's place in the ranking
     steps: int
     start: Literal["clean", "random", "stripes", "worst"] = "clean"
     length: float = 1.0
@@ -30,12 +30,14 @@ class Run(NamedTuple):
     progress: float = -math.inf
 
 
-# The screening ranks rivals by their clean logits. A full step from the clean input is the exact
-# answer for a linear model.
 def _screening(*steps: int) -> tuple[Run, ...]:
+    """Return runs from the clean input on the second, third, ... rival."""
     return tuple(Run(rival, count) for rival, count in enumerate(steps, 1))
 
 
+# The screening ranks rivals by their clean logits. Without bounds, its first step is the exact
+# answer for a linear model. A network trained under L-infinity is flat near its inputs, and under
+# L2 and L1 only a much larger ball reaches past that.
 SCREENING = {
     "linf": (Run(0, 6), *_screening(4, 3, 2, 1, 1, 1, 1, 1)),
     "l2": (Run(0, 4), Run(0, 16, "random", 2, 12), *_screening(3, 2, 1, 1, 1, 1, 1, 1)),
@@ -44,10 +46,12 @@ SCREENING = {
 # The refinement ranks them by progress.
 REFINEMENT = {
     "linf": (
-        Run(0, 14, "random", 2, 1.4, 0.3),
-        Run(1, 10, "random", 1, 1.4, 0.4),
-        Run(2, 10, "random", 1, 1.4, 0.45),
-        Run(3, 10, "random", 1, 1.0, 0.55),
+        Run(0, 8, "stripes"),
+        Run(1, 6, "stripes", 1, 1.0, 0.3),
+        Run(0, 14, "random", 2, 1.4, 0.4),
+        Run(1, 10, "random", 1, 1.4, 0.5),
+        Run(2, 10, "random", 1, 1.4, 0.55),
+        Run(3, 10, "random", 1, 1.0, 0.7),
         Run(0, 20, "random", 1, 1.0, 0.6),
         Run(1, 20, "random", 2, 1.0, 0.75),
         Run(0, 40, "random", 2, 1.4, 0.8),
@@ -81,6 +85,18 @@ QUICK = {
     "l2": (Run(0, 3), Run(0, 8, "random", 2, 8)),
     "l1": (Run(0, 2), Run(0, 9, "random", 1, 30)),
 }
+# Other tasks take the variants of their loss in turn, and end on the sharpest.
+IN_TURN = {
+    norm: (
+        Run(0, 12),
+        Run(1, 16, "random", 2),
+        Run(2, 20, "random", 1, enlarged),
+        Run(2, 20, "worst", 0.5),
+        Run(3, 20, "worst", 0.25),
+    )
+    for norm, enlarged in (("linf", 1.4), ("l2", 6.0), ("l1", 20.0))
+}
+QUICK_IN_TURN = (Run(0, 3), Run(2, 7, "random", 2))
 
 
 def margin_attack(search: Search, quick: bool = False) -> None:
@@ -98,9 +114,9 @@ def margin_attack(search: Search, quick: bool = False) -> None:
     for number, run in enumerate(screening + (() if quick else REFINEMENT[norm])):
         if number >= len(screening):
             ranking = progress.argsort(dim=1, descending=True, stable=True)
-            columns = ranking[:, run.rival % len(variants)]
-        elif run.rival < len(variants):
-            columns = torch.full_like(search.rows, run.rival)
+            columns = ranking[:, run.variant % len(variants)]
+        elif run.variant < len(variants):
+            columns = torch.full_like(search.rows, run.variant)
         else:
             continue
         best = progress.amax(1)
@@ -114,26 +130,12 @@ def margin_attack(search: Search, quick: bool = False) -> None:
 
 def _attack_in_turn(search: Search, variants: list[Tensor | None], quick: bool) -> None:
     """Attack a task that has no single margin, so that every example gets every run."""
-    enlarged = IN_TURN_ENLARGED[search.settings.threat.norm]
-    runs = QUICK_IN_TURN if quick else IN_TURN
-    for number, run in enumerate(runs):
+    for number, run in enumerate(QUICK_IN_TURN if quick else IN_TURN[search.settings.threat.norm]):
         rows, variant = (
             search.rows[search.unbroken(search.rows)],
-            variants[run.rival % len(variants)],
+            variants[run.variant % len(variants)],
         )
-        run = run._replace(enlarged=enlarged) if run.enlarged > 1 else run
         _ascend(search, rows, None if variant is None else variant[rows], run, number)
-
-
-IN_TURN_ENLARGED = {"linf": 1.4, "l2": 6.0, "l1": 20.0}
-IN_TURN = (
-    Run(0, 12),
-    Run(1, 16, "random", 2),
-    Run(2, 20, "random", 1, 2),
-    Run(2, 20, "worst", 0.5),
-    Run(3, 20, "worst", 0.25),
-)
-QUICK_IN_TURN = (Run(0, 3), Run(2, 7, "random", 2))
 
 
 def _ascend(search: Search, rows: Tensor, variant: Tensor | None, run: Run, number: int) -> Tensor:
