@@ -32,7 +32,7 @@ def linear(classes=6, count=60):
 
 
 def exact_radii(model, inputs, labels, reach):
-    """`reach(w)` is how far a ball of radius 1 can raise the product with w: (examples, classes)."""
+    """`reach(w)` is how far a ball of radius 1 raises the product with w, per example and class."""
     logits, weight = model(inputs), model[1].weight
     margins = logits.gather(1, labels[:, None]) - logits
     differences = (weight - weight[labels][:, None]).unflatten(2, (3, 4))
