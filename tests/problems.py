@@ -212,3 +212,59 @@ def matrix_game(rows, columns, seed):
     x, y = (torch.full((n,), 1 / n, dtype=torch.float64).requires_grad_() for n in (rows, columns))
     groups = ([{"params": [v], "prox": prox.Simplex()}] for v in (x, y))
     return FALOptimizer(*groups), lambda: x @ payoffs @ y, x, y, payoffs
+
+
+def zeros(size, dtype=torch.float64):
+    return torch.zeros(size, dtype=dtype, requires_grad=True)
+
+
+def ladder(nodes):
+    """Return the incidence matrix of a network whose edges skip up to two nodes."""
+    edges = [(a, b) for a in range(nodes) for b in range(a + 1, min(a + 4, nodes))]
+    return torch.tensor([[(n == a) - (n == b) for a, b in edges] for n in range(nodes)]).double()
+
+
+class Interdiction:
+    """x removes capacity, and y ships the demand. `units` multiply x, y, f, c and both of d."""
+
+    def __init__(self, nodes, seed=0, budget=0.9, demand=1.0, units=(1.0,) * 6):
+        generator = torch.Generator().manual_seed(seed)
+        self.leaving = ladder(nodes)
+        edges = self.leaving.shape[1]
+        draws = torch.rand(2, edges, dtype=torch.float64, generator=generator)
+        self.capacity, self.price, self.budget = 0.7 + 0.5 * draws[0], 1 + 3 * draws[1], budget
+        self.supply = demand * vector(1, *[0] * (nodes - 2), -1)
+        ux, uy, uf, uc, ud, ue = self.units = units
+        x, y = self.x, self.y = zeros(edges), zeros(edges)
+        self.optimizer = optimizer = FALOptimizer(
+            [{"params": [x], "prox": prox.Box(0, ux * self.capacity)}],
+            [{"params": [y], "prox": prox.Box(0, float("inf"))}],
+        )
+        optimizer.add_constraint(lambda: uc * (x.sum() / ux - self.budget))
+        optimizer.add_adversary_constraint(lambda: ud * (x / ux + y / uy - self.capacity))
+        optimizer.add_adversary_constraint(
+            lambda: ue * (self.leaving @ y / uy - self.supply), equality=True
+        )
+        self.closure = lambda: -uf * (self.price + y / uy) @ y / uy
+
+
+class Dispatch:
+    """DC power flow in angles, along a feeder whose reactances span a factor of 100."""
+
+    def __init__(self, buses, power=1.0, money=1.0, demand=1.0):
+        generator = torch.Generator().manual_seed(0)
+        leaving = ladder(buses)
+        draws = torch.rand(leaving.shape[1], dtype=torch.float64, generator=generator)
+        self.by_angle = (100**draws)[:, None] * leaving[1:].T
+        self.leaving, self.sites = leaving, torch.eye(buses).double()[:, [0, buses // 2, -1]]
+        self.load, self.limit, self.price = 3 * demand / buses, 1.0, vector(1, 3, 2)
+        output, angles = self.output, self.angles = zeros(3), zeros(buses - 1)
+        groups = [{"params": [output], "prox": prox.Box(0, 2 * power)}, {"params": [angles]}]
+        self.optimizer = optimizer = FALOptimizer(groups)
+        optimizer.add_constraint(
+            lambda: self.sites @ output - power * (self.load + leaving @ (self.by_angle @ angles)),
+            equality=True,
+        )
+        both_ways = torch.cat((self.by_angle, -self.by_angle))
+        optimizer.add_constraint(lambda: power * (both_ways @ angles - self.limit))
+        self.closure = lambda: money * (self.price + output / power) @ output / power

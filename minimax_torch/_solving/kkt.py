@@ -41,6 +41,15 @@ class Duals:
         return replace(self, multiplier=multiplier, penalty=torch.zeros_like(self.penalty))
 
 
+class Side(NamedTuple):
+    """One player's part of a point, with the gradient of what that player minimizes."""
+
+    vector: Tensor
+    values: Tensor  # of the player's constraints
+    multiplier: Tensor
+    gradient: Tensor
+
+
 class Point(NamedTuple):
     """The oracle's answer. Gradients are those of f + multiplier_c . c - multiplier_d . d."""
 
@@ -53,6 +62,21 @@ class Point(NamedTuple):
     multiplier_d: Tensor
     gradient_x: Tensor
     gradient_y: Tensor
+
+    def side(self, of_x: bool) -> Side:
+        """Return x's part, or y's."""
+        if of_x:
+            return Side(self.x, self.c, self.multiplier_c, self.gradient_x)
+        return Side(self.y, self.d, self.multiplier_d, -self.gradient_y)
+
+    def replacing(self, of_x: bool, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """Return x and y, with the vector in place of one of them."""
+        return (vector, self.y) if of_x else (self.x, vector)
+
+    def scaled(self, of_x: Tensor, of_y: Tensor) -> Point:
+        """Return the same point, in variables that are multiplied by these factors."""
+        gradients = self.gradient_x / of_x, self.gradient_y / of_y
+        return Point(self.x * of_x, self.y * of_y, *self[2:7], *gradients)
 
     def is_finite(self) -> bool:
         """Say whether every value and gradient is finite."""

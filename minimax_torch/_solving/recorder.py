@@ -9,7 +9,6 @@ from typing import Any
 from .kkt import Duals, Point
 from .problem import Problem
 from .setup import Setup
-from .status import Status, Stop
 
 Observer = Callable[[int, dict[str, float]], None]
 Callback = Callable[[dict[str, float]], Any]
@@ -32,10 +31,12 @@ class Recorder:
 
     def sample(self, point: Point, duals_c: Duals, duals_d: Duals) -> None:
         """Record an accepted point if one is due. A callback sees all, and may stop the solve."""
+        if self.problem.stopped:
+            return
         if self.callback is not None:
-            self.setup.write(point.x, point.y)
+            self.setup.write(*self.problem.original(point)[:2])
             if self.callback(dict(self.record(point, (duals_c, duals_d)))):
-                raise Stop(Status.STOPPED)
+                self.problem.stopped = True
         elif self.problem.evaluations >= self.due:
             calls = self.problem.evaluations
             self.due = min(SAMPLING_FACTOR * calls, calls + MAX_SAMPLING_GAP)
@@ -44,7 +45,7 @@ class Recorder:
     def record(self, point: Point, duals: Sequence[Duals] = ()) -> dict[str, float]:
         """Add the point to the history, and return its row."""
         problem, kkt = self.problem, self.problem.residuals(point)
-        value = point.f + problem.p.value(point.x) - problem.q.value(point.y)
+        value = problem.value(point)
         self.history.append({"evaluations": problem.evaluations, "value": value, **kkt})
         if self.bar is not None:
             self.bar.set_postfix_str(

@@ -14,11 +14,10 @@ from .._problem.closure import Closure, UnusedAdversaryError
 from .._problem.constraints import Constraint
 from .._problem.game import Game
 from .._problem.multipliers import SharedMultipliers
-from .._tensors import is_sharded
+from .._tensors import is_sharded, without_tf32
 from ..prox import Operator
 from .kkt import Duals, Point
 from .oracle import ClosureOracle, Player
-from .precision import without_tf32
 from .problem import Problem
 
 

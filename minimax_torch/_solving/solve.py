@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import sys
 import time
@@ -16,13 +17,15 @@ from torch import Tensor
 from .. import _checks
 from .._problem.closure import Closure
 from .._problem.game import Game
+from . import resume
 from .adaptive.outer import OuterLoop
 from .kkt import Duals, Point, Tolerance
 from .paper import augmented_lagrangian as paper
 from .paper.constants import Constants, completed, estimate
-from .problem import Problem
+from .problem import Problem, Steps, advance
 from .recorder import Callback, Observer, Recorder
 from .setup import Setup, opened
+from .starts import Multistart, Outcome
 from .status import Status, Stop
 
 
@@ -38,6 +41,7 @@ class SolveResult:
         kkt: The six residuals of the paper's Definition 2, at that point and those multipliers.
         adversary: A copy of y's tensors; for a `Perturbation`, of the perturbations.
         history: The evaluations, value and residuals of accepted points along the way.
+        starts: The status and the value that each start led to, the given start first.
 
     Examples:
         >>> import torch
@@ -55,6 +59,7 @@ class SolveResult:
     kkt: dict[str, float]
     adversary: list[Tensor] = field(repr=False)
     history: list[dict[str, float]] = field(repr=False)
+    starts: list[tuple[Status, float]] = field(default_factory=list, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -100,35 +105,62 @@ def solve(
     """See `FALOptimizer.solve`."""
     deadline = time.monotonic() + (settings.max_seconds or math.inf)
     with opened(game, closure) as setup, _progress_bar(settings.progress) as bar:
-        problem, *duals = setup.start(project=True)
+        search, steps, duals = _begin(setup, settings)
+        problem = search.problem
         problem.max_evaluations, problem.deadline = settings.max_evaluations, deadline
-        tol = max(float(settings.tol), sys.float_info.min)
-        problem.tolerance = Tolerance.at(problem.accepted, tol, settings.rtol)
         recorder = Recorder(setup, problem, bar, observers, settings.callback)
         problem.on_accept = recorder.sample
-        status = Status.BUDGET_SPENT  # the status if the user interrupts
+        paused = False
         try:
             recorder.sample(problem.accepted, *duals)
-            _run(problem, duals[0], duals[1], settings)
-            met = problem.tolerance.met_by(problem.residuals(problem.accepted))
-            status = Status.CONVERGED if met else Status.SCHEDULE_ENDED
-        except Stop as stop:
-            status = stop.status
-        finally:
-            point = problem.accepted if status is Status.CONVERGED else problem.best()
+            paused = advance(steps)
+        finally:  # also after Ctrl-C
+            outcomes = list(search.outcomes)
+            if search.solving:
+                outcomes.append(Outcome(Status.BUDGET_SPENT, problem.best()))
+            status, point = search.best(outcomes)
             # The multipliers of a problem without a solution are no start for the next call.
-            setup.commit(point, status not in (Status.INFEASIBLE, Status.UNBOUNDED))
+            solvable = status not in (Status.INFEASIBLE, Status.UNBOUNDED)
+            setup.commit(problem.original(point), with_multipliers=solvable)
         last = recorder.record(point)
+        kkt, point = problem.residuals(point), problem.original(point)
+        if paused and settings.method == "adaptive":
+            resume.pause(setup, search, steps, point)
 
-    kkt = problem.residuals(point)
+    if status is Status.BUDGET_SPENT and problem.stopped:
+        status = Status.STOPPED
     if status is not Status.CONVERGED:
         message = _explain(status, kkt, setup, point, problem.tolerance.feasibility_x)
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+    elif paused and not problem.stopped:
+        message = (
+            f"solve() converged, but the budget ran out after {len(search.outcomes)} of "
+            f"{settings.starts} starts. Raise max_evaluations or max_seconds, or call it again."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     multipliers = setup.x.by_name(point.multiplier_c) | setup.y.by_name(point.multiplier_d)
     y = [part.clone() for part in setup.y.term.split(point.y)]
+    starts = [(outcome.status, problem.value(outcome.point)) for outcome in outcomes]
     return SolveResult(
-        status, last["value"], problem.evaluations, multipliers, kkt, y, recorder.history
+        status, last["value"], problem.evaluations, multipliers, kkt, y, recorder.history, starts
     )
+
+
+def _begin(setup: Setup, settings: Settings) -> tuple[Multistart, Steps[None], list[Duals]]:
+    """Evaluate the present point. Return the paused solve if it fits, and else a new one."""
+    paused = resume.take(setup)
+    problem, *duals = setup.start(project=paused is None)
+    tol = max(float(settings.tol), sys.float_info.min)
+    if paused and settings.method == "adaptive" and paused.is_for(problem, settings.starts):
+        search, old = paused.search, paused.search.problem
+        tolerance = Tolerance.at(search.given, tol, settings.rtol)
+        if not search.outcomes or tolerance == old.tolerance:  # else their verdicts are outdated
+            old.resume(problem, tolerance)
+            return search, paused.steps, duals
+    problem.tolerance = Tolerance.at(problem.accepted, tol, settings.rtol)
+    method = functools.partial(_run, method=settings.method, constants=settings.constants)
+    search = Multistart(problem, method, settings.starts)
+    return search, search.run(*duals), duals
 
 
 def certify(game: Game, closure: Closure) -> dict[str, float]:
@@ -149,20 +181,28 @@ def estimate_constants(game: Game, closure: Closure) -> Constants:
             setup.write(*setup.given)
 
 
-def _run(problem: Problem, duals_c: Duals, duals_d: Duals, settings: Settings) -> None:
+def _run(
+    problem: Problem,
+    duals_c: Duals,
+    duals_d: Duals,
+    local: bool,
+    *,
+    method: str,
+    constants: Constants | None,
+) -> Steps[None]:
     start = problem.accepted
     if not start.is_finite() and (
         problem.p.switch_to_interior(start.x) | problem.q.switch_to_interior(start.y)
     ):
         x, y = problem.p.interior_point(start.x), problem.q.interior_point(start.y)
-        problem.accept(problem.evaluate(x, y, duals_c, duals_d), duals_c, duals_d)
+        problem.accept((yield from problem.query(x, y, duals_c, duals_d)), duals_c, duals_d)
     if not problem.accepted.is_finite():
         raise Stop(Status.NON_FINITE)
-    if settings.method == "adaptive":
-        OuterLoop(problem, duals_c, duals_d).run()
+    if method == "adaptive":
+        yield from OuterLoop(problem, duals_c, duals_d, local).run()
     else:
-        problem.require_repeatable(problem.accepted, duals_c, duals_d)
-        constants = completed(settings.constants, problem, duals_c, duals_d)
+        yield from problem.require_repeatable(problem.accepted)
+        constants = completed(constants, problem, duals_c, duals_d)
         paper.solve(problem, duals_c, duals_d, constants)
 
 

@@ -41,9 +41,9 @@ _ADVICE = {
         "on from here."
     ),
     Status.INFEASIBLE: (
-        "The constraints look infeasible: minimizing their violation alone, from several starts, "
-        "does not remove it. Relax them, or start elsewhere if they are nonconvex. The adversary's "
-        "must be satisfiable for every x."
+        "The constraints look infeasible: their violation has a stationary point above zero, and "
+        "no other start removes it. Relax them, or start elsewhere if they are nonconvex. The "
+        "adversary's must be satisfiable for every x."
     ),
     Status.UNBOUNDED: (
         "The problem looks unbounded: the iterates diverge. Give the variables a bounded domain "

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._tensors import divide, flatten, slice_norm, sphere_normal, unflatten
-from ..prox import L1, GroupLasso, L1Ball, L2Ball, Operator, Projection, Simplex, SquaredL2
+from ..prox import L1, Box, GroupLasso, L1Ball, L2Ball, Operator, Projection, Simplex, SquaredL2
 
 MAX_LOG_STEP = 10.0  # the most that a mirror step adds to an entry's logarithm
 UNIFORM_SHARE = 1e-3  # mixed into a start on a simplex's boundary
+BOUNDED = 1e-3  # a domain is bounded if projection cuts a very long move to this share
 ROUNDING_ERRORS = 64  # by which two computations of one sum may differ
 
 # Projects directions, stacked along a new first dimension, onto a tangent space.
@@ -31,7 +32,8 @@ class Term:
     def __init__(self, shapes: Sequence[torch.Size], operators: Sequence[Operator | None]) -> None:
         self.shapes, self.operators = list(shapes), list(operators)
         self.is_zero = all(operator is None for operator in operators)
-        # The typical case of one vector with one operator needs no cutting and joining.
+        self.is_box = all(op is None or type(op) is Box for op in operators)
+        # The usual case of one vector with one operator needs no cutting and joining.
         self._lone = operators[0] if [len(shape) for shape in shapes] == [1] else None
         self.interior = False
         self._has_value = any(op and _has_value(op) for op in operators)
@@ -45,6 +47,25 @@ class Term:
             return self._lone(vector, step)
         parts = zip(self.operators, self.split(vector), strict=True)
         return flatten([op(part, step) if op else part for op, part in parts])
+
+    def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the lower and upper bounds of a term that `is_box`."""
+        infinite = torch.full_like(like, math.inf)
+        return self.prox(-infinite, 0.0), self.prox(infinite, 0.0)
+
+    def rescaled(self, factors: Tensor) -> Term:
+        """Return the term of the variables over the factors, which are 1 unless it `is_box`."""
+        if not self.is_box or self.is_zero:
+            return self
+        low, high = (self.split(bound / factors) for bound in self.bounds(factors))
+        return Term(self.shapes, list(map(Box, low, high)))
+
+    def width(self, vector: Tensor, direction: Tensor) -> float:
+        """Return the distance between the domain's ends along a unit direction, or infinity."""
+        far = torch.finfo(vector.dtype).eps ** -0.75
+        one, other = (self.prox(vector + sign * far * direction, 0.0) for sign in (1, -1))
+        width = float(torch.dist(one, other))
+        return width if width < BOUNDED * far else math.inf
 
     def domain(self) -> Term:
         """Return the term that is zero wherever this one is finite."""

@@ -1,4 +1,4 @@
-"""Minimizes a player's violation alone: the evidence for calling its constraints infeasible."""
+"""Feasibility restoration: minimizes a player's violation alone."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..kkt import Duals, Point
-from ..problem import Problem, random_direction
-from .lbfgs import LBFGS
-from .line_search import Iterate, LineSearch
-from .scales import View
+from ..problem import Problem, Steps, random_direction
+from ..status import Status, Stop
+from .lbfgs import Iterate
+from .line_search import LineSearch
+from .preconditioner import quasi_newton
+from .scales import Scales
 from .tuning import RESTORATION
-
-REACHES = (1.0, 3.0, 10.0)  # of further starts, in multiples of the point's size
 
 
 def feasible_point(
@@ -22,54 +22,63 @@ def feasible_point(
     stalled: Point,
     start: Point,
     of_x: bool,
-    gradient_norms: Tensor,
+    scales: Scales,
     generator: torch.Generator,
-) -> Tensor | None:
-    """Return the player's variables at a feasible point, or None if no start leads to one."""
+) -> Steps[Tensor | None]:
+    """Return the player's variables at a feasible point, or None if the search shows nothing.
+
+    The verdict `infeasible` needs evidence: a stationary point of the violation, at which it is
+    not zero, and no start that leads to a feasible point. For convex constraints that is a proof.
+    """
+    evidence = False
     for vector in _starts(problem, stalled, start, of_x, generator):
-        found = _descend(problem, stalled, vector, of_x, gradient_norms)
-        if found is not None:
-            return found
+        end, stationary = yield from _descend(problem, stalled, vector, of_x, scales)
+        if problem.is_feasible(end, of_x):
+            return end.side(of_x).vector
+        evidence |= stationary
+    if evidence:
+        raise Stop(Status.INFEASIBLE)
     return None
 
 
 def _starts(
     problem: Problem, stalled: Point, start: Point, of_x: bool, generator: torch.Generator
 ) -> Iterator[Tensor]:
-    here, first = (View.of(point, of_x).vector for point in (stalled, start))
-    yield from (here, first)
-    reach, term = max(1.0, float(here.norm())), problem.p if of_x else problem.q
-    for multiple in REACHES:
-        direction = multiple * reach * random_direction(here, generator)
+    here, term = stalled.side(of_x).vector, problem.term(of_x)
+    yield from (here, start.side(of_x).vector)
+    for k in range(RESTORATION.directions):
+        reach = RESTORATION.reach_growth**k * problem.size(stalled, of_x)
+        direction = reach * random_direction(here, generator)
         yield from (term.moved(here, direction, sign, 0.0) for sign in (1.0, -1.0))
 
 
 def _descend(
-    problem: Problem, stalled: Point, vector: Tensor, of_x: bool, gradient_norms: Tensor
-) -> Tensor | None:
-    term, floor = (problem.p, problem.floors[0]) if of_x else (problem.q, problem.floors[1])
-    term, wanted = term.domain(), getattr(problem.tolerance, f"feasibility_{'x' if of_x else 'y'}")
-    duals = [Duals(torch.zeros_like(f), torch.zeros_like(f), f) for f in problem.floors]
-    own = duals[not of_x] = Duals(
-        torch.zeros_like(floor), gradient_norms.square().reciprocal(), floor
-    )
+    problem: Problem, stalled: Point, vector: Tensor, of_x: bool, scales: Scales
+) -> Steps[tuple[Point, bool]]:
+    """Return where the descent ends, and whether that is a stationary point of the violation."""
+    term, floor = problem.term(of_x).domain(), problem.floors[not of_x]
+    duals = list(problem.fixed_duals(torch.zeros_like(stalled.c), torch.zeros_like(stalled.d)))
+    # With these penalties the value is half the squared distance to the linearized bounds.
+    own = duals[not of_x] = Duals(torch.zeros_like(floor), scales.gradient_norms**-2, floor)
 
-    def evaluate(vector: Tensor, *_: object) -> Iterate:
-        pair = (vector, stalled.y) if of_x else (stalled.x, vector)
-        point = problem.evaluate(*pair, duals[0], duals[1], objective=False)
-        view = View.of(point, of_x)
-        gradient = view.gradient if of_x else -view.gradient
-        value = own.term(view.values, own.estimate(view.values))
-        return Iterate(point, vector, value, gradient, term.distance(vector, gradient))
+    def evaluate(vector: Tensor, *_: object) -> Steps[Iterate]:
+        x, y = stalled.replacing(of_x, vector)
+        point = yield from problem.query(x, y, duals[0], duals[1], objective=False)
+        side = point.side(of_x)
+        value = own.term(side.values, side.multiplier)
+        return Iterate(point, vector, value, side.gradient, term.distance(vector, side.gradient))
 
-    search = LineSearch(LBFGS(term, vector, 1.0), evaluate(vector), magnitude=0.0)
-    for _ in range(RESTORATION.max_steps if search.current.point.is_finite() else 0):
-        at = search.current
-        if View.of(at.point, of_x).values.clamp(min=floor).norm() <= wanted:
-            return at.vector
-        if (
-            search.stagnant_steps >= RESTORATION.patience
-            or search.step(evaluate, RESTORATION.trials) is None
-        ):
+    first = yield from evaluate(vector)
+    if not first.point.is_finite():
+        return first.point, False
+    model = quasi_newton(term, vector, 1.0, scales.jacobian, of_x)
+    search, rounding = LineSearch(model, first, own, magnitude=0.0), torch.finfo(vector.dtype).eps
+    # There is no cap on the steps: a slow descent is no evidence, and the budget bounds it.
+    while not problem.is_feasible(search.current.point, of_x):
+        stagnant = search.stagnant_steps >= RESTORATION.patience
+        if stagnant or (yield from search.step(evaluate, RESTORATION.trials)) is None:
             break
-    return None
+    at = search.current
+    distance = at.value**0.5
+    stationary = search.best.residual <= RESTORATION.stationary * rounding**0.5 * distance
+    return at.point, stationary and distance > problem.resolution(at.point, of_x)

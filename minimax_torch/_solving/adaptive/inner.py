@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..concavity import significant_gain
 from ..kkt import Duals, Point
-from ..problem import Problem
+from ..problem import Problem, Steps
 from ..status import Status, Stop
-from .lbfgs import LBFGS
-from .line_search import Iterate, LineSearch
+from .lbfgs import Iterate
+from .line_search import LineSearch
+from .preconditioner import quasi_newton
 from .scales import Scales
 from .tuning import INNER
 
@@ -31,13 +32,16 @@ class InnerLoop:
 
     def __init__(self, problem: Problem, start: Point, scales: Scales, conservative: bool) -> None:
         self.problem, self.scales, self.conservative = problem, scales, conservative
-        self.model = LBFGS(problem.q, start.y, 1 / scales.curvature)
         self.smoothing, self.centre, self._entropic = 0.0, start.y, False
+        self.reset(start.y)
+        # The sensitivity that a change of units alone would give.
+        self.unit_ratio = scales.size / problem.size(start, of_x=True)
         # How far an error in y's gradient carries into x's.
-        self.sensitivity = max(scales.coupling / scales.curvature, INNER.min_sensitivity)
+        self.sensitivity = max(
+            scales.coupling / scales.curvature, INNER.min_sensitivity * self.unit_ratio
+        )
         self.magnitude = abs(start.f)
-        self._limit = INNER.diverged * (1 + float(problem.origin.y.norm()))
-        self._first_size = 1 + float(start.y.norm())
+        self._limit = INNER.diverged * problem.first_sizes[False]
         self._resolution = torch.finfo(start.y.dtype).eps ** 0.5
 
     def smooth(self, smoothing: float, centre: Tensor) -> None:
@@ -49,11 +53,13 @@ class InnerLoop:
     def reset(self, y: Tensor) -> None:
         """Drop all that the curvature model has learnt."""
         curvature = self.smoothing or self.scales.curvature
-        self.model = LBFGS(self.problem.q, y, 1 / curvature)
+        self.model = quasi_newton(
+            self.problem.q, y, 1 / curvature, self.scales.jacobian, of_x=False
+        )
 
-    def at(self, x: Tensor, y: Tensor, duals: tuple[Duals, Duals]) -> Iterate:
+    def at(self, x: Tensor, y: Tensor, duals: tuple[Duals, Duals]) -> Steps[Iterate]:
         """Evaluate the negated inner objective."""
-        return self.view(self.problem.evaluate(x, y, *duals), duals)
+        return self.view((yield from self.problem.query(x, y, *duals)), duals)
 
     def view(self, point: Point, duals: tuple[Duals, Duals]) -> Iterate:
         """See a point, evaluated with these duals, as the adversary does."""
@@ -79,14 +85,18 @@ class InnerLoop:
         return iterate.residual * size > significant_gain(self.problem, iterate.point)
 
     def maximize(
-        self, start: Iterate, duals: tuple[Duals, Duals], enough: Callable[[Iterate], bool]
-    ) -> Iterate:
+        self,
+        start: Iterate,
+        duals: tuple[Duals, Duals],
+        enough: Callable[[Iterate], bool],
+        max_steps: int = INNER.max_steps,
+    ) -> Steps[Iterate]:
         """Ascend until `enough` says so, or rounding allows no more."""
         if not start.residual > 0 or not math.isfinite(start.value) or enough(start):
             return start
-        x, search = start.point.x, LineSearch(self.model, start, self.magnitude)
-        for _ in range(INNER.max_steps):
-            accepted = search.step(lambda y, *_: self.at(x, y, duals), INNER.trials)
+        x, search = start.point.x, LineSearch(self.model, start, duals[1], self.magnitude)
+        for _ in range(max_steps):
+            accepted = yield from search.step(lambda y, *_: self.at(x, y, duals), INNER.trials)
             if accepted is None:
                 self.model.forget()
                 break
@@ -109,11 +119,13 @@ class InnerLoop:
         size = float(at.vector.norm())
         if size > self._limit:
             raise Stop(Status.UNBOUNDED)
-        if length < INNER.min_secant * self._resolution * (1 + size):  # too short a secant to trust
+        if length < INNER.min_secant * self._resolution * (
+            self.scales.size + size
+        ):  # too short a secant to trust
             return
         if curvature < -INNER.flat * max(typical, self.model.highest):
             raise Stop(Status.NOT_CONCAVE)
         # A logarithm is strongly concave on the scale of its argument, however large that grows.
-        logarithmic = curvature * (size / self._first_size) ** 2 > INNER.flat * typical
+        logarithmic = curvature * (size / self.scales.size) ** 2 > INNER.flat * typical
         if not (self.smoothing or logarithmic):
             raise NotStronglyConcave

@@ -4,12 +4,24 @@ from __future__ import annotations
 
 import math
 import operator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..kkt import Duals, Point
 from ..term import Term
 from .tuning import QUASI_NEWTON
+
+
+class Iterate(NamedTuple):
+    """A point as one player sees it, that player minimizing."""
+
+    point: Point
+    vector: Tensor
+    value: float  # with the player's term
+    gradient: Tensor
+    residual: float
 
 
 class LBFGS:
@@ -32,8 +44,15 @@ class LBFGS:
         first, reach = self._first_step, QUASI_NEWTON.reset_range
         self.step = min(max(self.step, 1 / reach * first), reach * first)
 
-    def learn(self, new: Tensor, old: Tensor, change: Tensor, slope: float) -> tuple[float, float]:
+    def learn(self, new: Iterate, old: Iterate, slope: float) -> tuple[float, float]:
         """Take in one secant. Return the curvature along the move, and the move's length."""
+        move, change = new.vector - old.vector, new.gradient - old.gradient
+        change = self.term.with_curvature(new.vector, move, change)
+        return self._add_secant(new.vector, old.vector, change, slope)
+
+    def _add_secant(
+        self, new: Tensor, old: Tensor, change: Tensor, slope: float
+    ) -> tuple[float, float]:
         term = self.term
         pair, scaled = term.weighted(torch.stack((term.difference(new, old), change)), new)
         (ss, sy), (_, yy) = scaled.mm(scaled.t()).tolist()
@@ -59,9 +78,9 @@ class LBFGS:
             self._pairs = torch.cat((self._pairs[1 - QUASI_NEWTON.memory :], pair[None]))
         return found
 
-    def descent(self, vector: Tensor, gradient: Tensor) -> Tensor:
+    def descent(self, at: Iterate, duals: Duals) -> Tensor:
         """Return the displacement before the prox."""
-        descent = gradient * self.step
+        vector, descent = at.vector, at.gradient * self.step
         if not self._pairs.numel():
             return descent
         pairs = self._pairs.flatten(0, 1)

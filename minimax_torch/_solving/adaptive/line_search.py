@@ -10,19 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kkt import Point
-from .lbfgs import LBFGS
+from ..kkt import Duals
+from ..problem import Steps
+from .lbfgs import LBFGS, Iterate
 from .tuning import LINE_SEARCH
-
-
-class Iterate(NamedTuple):
-    """A point as one player sees it, that player minimizing."""
-
-    point: Point
-    vector: Tensor
-    value: float  # with the player's term
-    gradient: Tensor
-    residual: float
 
 
 class Accepted(NamedTuple):
@@ -35,14 +26,14 @@ class Accepted(NamedTuple):
 
 
 # Evaluates a trial vector, given the move to it, the slope along that and the value to beat.
-Evaluate = Callable[[Tensor, Tensor, float, float], Iterate]
+Evaluate = Callable[[Tensor, Tensor, float, float], Steps[Iterate]]
 
 
 class LineSearch:
     """Backtracks until the value falls below the worst of the last few (a non-monotone test)."""
 
-    def __init__(self, model: LBFGS, start: Iterate, magnitude: float) -> None:
-        self.model, self.best = model, start
+    def __init__(self, model: LBFGS, start: Iterate, duals: Duals, magnitude: float) -> None:
+        self.model, self.best, self._duals = model, start, duals
         self.stagnant_steps = 0  # steps since the residual or the value last improved
         self.met_non_finite = False
         self._lowest = start.value
@@ -57,10 +48,10 @@ class LineSearch:
         self._residuals = deque([start.residual], LINE_SEARCH.history)
         return start
 
-    def step(self, evaluate: Evaluate, trials: int) -> Accepted | None:
+    def step(self, evaluate: Evaluate, trials: int) -> Steps[Accepted | None]:
         """Move to a better point and learn from the move, or return None if none was found."""
         at, model, term = self.current, self.model, self.model.term
-        descent, fraction = model.descent(at.vector, at.gradient), 1.0
+        descent, fraction = model.descent(at, self._duals), 1.0
         reference, term_value = max(self._values), term.value(at.vector)
         self.met_non_finite = False
         for _ in range(trials):
@@ -74,11 +65,11 @@ class LineSearch:
             if slope == 0 and not move.any():
                 return None
             ceiling = reference + LINE_SEARCH.sufficient_decrease * slope
-            new = evaluate(trial, move, slope, reference + self.noise)
+            new = yield from evaluate(trial, move, slope, reference + self.noise)
             if not math.isfinite(new.value + new.residual):
                 if term.switch_to_interior(trial):
                     model.forget()
-                    return self.step(evaluate, trials)
+                    return (yield from self.step(evaluate, trials))
                 self.met_non_finite = True
                 fraction *= LINE_SEARCH.min_backtrack
                 continue
@@ -87,8 +78,7 @@ class LineSearch:
                 and self._approximate_armijo(new, move, slope, term_change)
             ):
                 self._move_to(new)
-                change = term.with_curvature(trial, move, new.gradient - at.gradient)
-                return Accepted(new, move, *model.learn(trial, at.vector, change, slope))
+                return Accepted(new, move, *model.learn(new, at, slope))
             excess = new.value - at.value - slope
             # The minimizer of the parabola through both values and the slope.
             best = -slope / (2 * excess) if excess > 0 else math.inf

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from ..._tensors import solved
 from ..kkt import Duals, Point
-from ..problem import Problem
+from ..problem import Problem, Steps
 from ..status import Status, Stop
 from .inner import InnerLoop
-from .lbfgs import LBFGS
-from .line_search import Iterate, LineSearch
+from .lbfgs import Iterate
+from .line_search import LineSearch
+from .preconditioner import quasi_newton
+from .scales import Scales
 from .tuning import INNER, MIDDLE
 
 
@@ -57,11 +59,13 @@ class ResponsePredictor:
 class MiddleLoop:
     """Algorithm 1 with one step per proximal subproblem, its weight measured and not assumed."""
 
-    def __init__(self, problem: Problem, inner: InnerLoop, start: Point, curvature: float) -> None:
+    def __init__(self, problem: Problem, inner: InnerLoop, start: Point, scales: Scales) -> None:
         self.problem, self.inner = problem, inner
-        self.model = LBFGS(problem.p, start.x, 1 / curvature)
+        self.model = quasi_newton(
+            problem.p, start.x, 1 / scales.curvature, scales.jacobian, of_x=True
+        )
         self._response = ResponsePredictor(start.x, start.y)
-        self._limit = INNER.diverged * (1 + float(problem.origin.x.norm()))
+        self._limit = INNER.diverged * problem.first_sizes[True]
         self._value_limit = torch.finfo(start.x.dtype).max ** MIDDLE.divergence_exponent
         self._rejections = 0
         self._residual_y = 0.0  # at the last evaluation of the max-function
@@ -73,30 +77,32 @@ class MiddleLoop:
         reduction: float,
         floor: float,
         certified: Callable[[Point, float], bool],
-    ) -> tuple[Point, Exit]:
+    ) -> Steps[tuple[Point, Exit]]:
         """Cut both players' residuals by the factor `reduction`, though not below `floor`."""
-        first = self.inner.at(start.x, start.y, duals)
+        first = yield from self.inner.at(start.x, start.y, duals)
         if not first.point.is_finite():
             raise Stop(Status.NON_FINITE)
         goal_y = max(reduction * first.residual, floor)
-        at = self._max_function(first, duals, goal_y=goal_y if reduction else math.inf)
+        at = yield from self._max_function(first, duals, goal_y=goal_y if reduction else math.inf)
         goal_x = max(reduction * at.residual, floor)
         if reduction:  # y need not be more exact than x's own goal calls for
-            goal_y = max(goal_y, MIDDLE.accuracy * goal_x / max(1.0, self.inner.sensitivity))
+            sensitivity = max(self.inner.unit_ratio, self.inner.sensitivity)
+            goal_y = max(goal_y, MIDDLE.accuracy * goal_x / sensitivity)
         self.problem.accept(at.point, *duals, at.residual)
-        search, retrying = LineSearch(self.model, at, self.inner.magnitude), False
+        search, retrying = LineSearch(self.model, at, duals[0], self.inner.magnitude), False
 
-        def evaluate(x: Tensor, move: Tensor, slope: float, ceiling: float) -> Iterate:
+        def evaluate(x: Tensor, move: Tensor, slope: float, ceiling: float) -> Steps[Iterate]:
             y = search.current.point.y
             if y.numel():
                 y = self.problem.q.moved(y, self._response.predict(move), -1.0, 0.0)
-            trial = self.inner.at(x, y, duals)
+            trial = yield from self.inner.at(x, y, duals)
             if not math.isfinite(trial.value + trial.residual) and y is not search.current.point.y:
                 # It may be the prediction that has left the functions' domain, and not x.
                 self.problem.q.switch_to_interior(y)
-                trial = self.inner.at(x, search.current.point.y, duals)
+                trial = yield from self.inner.at(x, search.current.point.y, duals)
             try:
-                return self._max_function(trial, duals, search.current.residual, -slope, ceiling)
+                last = search.current.residual
+                return (yield from self._max_function(trial, duals, last, -slope, ceiling))
             except Stop as stop:
                 # A long trial step may leave the region where the adversary is concave, or where
                 # its maximum is finite.
@@ -110,10 +116,12 @@ class MiddleLoop:
         for steps in range(MIDDLE.max_steps):
             at = search.current
             if at.residual <= goal_x and self._residual_y > goal_y:
-                at = search.restart(self._refine(at, duals, goal_y))
+                at = search.restart((yield from self._refine(at, duals, goal_y)))
             if at.residual <= goal_x or certified(at.point, at.residual):
                 return at.point, Exit.SOLVED if steps else Exit.ALREADY_SOLVED
-            accepted = search.step(evaluate, MIDDLE.retry_trials if retrying else MIDDLE.trials)
+            accepted = yield from search.step(
+                evaluate, MIDDLE.retry_trials if retrying else MIDDLE.trials
+            )
             if accepted is None:
                 if retrying and search.met_non_finite:
                     raise Stop(Status.NON_FINITE)
@@ -121,7 +129,8 @@ class MiddleLoop:
                     return at.point, Exit.STALLED
                 # Either the model misleads, or y was too inexact for values to be compared.
                 self.model.forget()
-                search.restart(self._refine(at, duals, MIDDLE.refinement * self._residual_y))
+                finer = MIDDLE.refinement * self._residual_y
+                search.restart((yield from self._refine(at, duals, finer)))
                 retrying = True
                 continue
             new, retrying = accepted.iterate, False
@@ -139,8 +148,8 @@ class MiddleLoop:
             self.problem.accept(new.point, *duals, new.residual)
         return search.current.point, Exit.OUT_OF_STEPS
 
-    def _refine(self, at: Iterate, duals: tuple[Duals, Duals], goal_y: float) -> Iterate:
-        refined = self._max_function(
+    def _refine(self, at: Iterate, duals: tuple[Duals, Duals], goal_y: float) -> Steps[Iterate]:
+        refined = yield from self._max_function(
             self.inner.view(at.point, duals), duals, at.residual, goal_y=goal_y
         )
         self.problem.accept(refined.point, *duals, refined.residual)
@@ -154,7 +163,7 @@ class MiddleLoop:
         decrease: float = math.inf,
         ceiling: float = math.inf,
         goal_y: float = math.inf,
-    ) -> Iterate:
+    ) -> Steps[Iterate]:
         """Run the inner loop just far enough to know the max-function's value and gradient."""
         inner, p, x = self.inner, self.problem.p, start.point.x
         own = duals[0].term(start.point.c, start.point.multiplier_c) + p.value(x)
@@ -178,7 +187,7 @@ class MiddleLoop:
             measured, residual = response, p.distance(x, response.point.gradient_x)
             return error <= max(residual, least)
 
-        response = inner.maximize(start, duals, enough)
+        response = yield from inner.maximize(start, duals, enough)
         # An inexact response understates the max-function, and would pass a bad step.
         shortfall = inner.gap(response) if math.isfinite(ceiling) and not enough(response) else 0.0
         if measured is not response:

@@ -24,11 +24,13 @@ class Penalty(_Checked):
     """The penalty update, after Birgin and Martínez's Algencan."""
 
     initial_x: float = 60.0  # the curvature that a penalty adds, over the objective's own
+    preconditioned: float = 100.0  # times more, where the step is exact for any penalty
     initial_y: float = 3.0  # lower, since y's subproblem is solved at every trial x
     progress: Fraction = 0.5  # unless a round cuts the violation by this factor,
-    growth: float = 4.0  # the penalty grows by this one,
-    violated_share: Fraction = 0.01  # for entries with this share of the largest violation
-    max_growth: float = 1e9
+    growth: float = 4.0  # the penalty grows by this one
+    relaxation: Fraction = 0.1  # of a penalty that only adds rounding errors,
+    max_relaxations: int = 3  # so many times at most
+    max_growth: float = 1e12
     no_progress: Fraction = 0.95  # a round that leaves more of the violation has failed
     patience: int = 3  # failed rounds before feasibility restoration
     max_restarts: int = 3  # from a restored point,
@@ -44,11 +46,11 @@ class Outer(_Checked):
     """The rounds of the outer loop, and the tests that end them."""
 
     reduction: Fraction = 0.1  # of the residuals, in each round
+    preconditioned_reduction: Fraction = 0.01
     tightening: Fraction = 0.01  # of the subproblem's tolerance, after each stalled round
     no_progress: Fraction = 0.9  # a round that leaves more of the best residual has stalled
     patience: int = 4  # stalled rounds before giving up
     far: float = 10.0  # a move of this multiple of the point's size outdates the scales
-    resolution: float = 100.0  # the shortest meaningful distance, in rounding errors
     noise: float = 1e3  # a generous bound on a residual's noise, in rounding errors
     max_noise_growth: float = 1e3  # the most that penalty growth adds to that bound
     below_noise: Fraction = 0.01  # this share of a noise estimate is surely noise
@@ -121,9 +123,14 @@ class Probing(_Checked):
     trials: int = 12  # to find a probe that moves and is finite,
     blocked_backtrack: Fraction = 0.5  # shortened and reversed if the domain blocks it,
     non_finite_backtrack: Fraction = 0.1  # or if it is not finite
-    max_exact: int = 16  # constraint entries that get a backward pass each;
-    constraint_probes: int = 6  # more are measured by this many probes,
-    alike: float = 4.0  # which cannot tell gradient norms within this factor apart
+    unit_trials: int = 4  # to find a probe whose length suits the unit that it measures
+    max_exact: int = 16  # constraint entries whose Jacobian is always taken
+    max_rows: int = 2000  # of any other Jacobian that is taken,
+    max_columns: int = 1000  # and of one that preconditions
+    constraint_probes: int = 6  # in place of a larger Jacobian
+    alike: float = 4.0  # probes cannot tell scales within this factor apart
+    noise: float = 1e3  # of a finite difference, in rounding errors
+    unlinked: Fraction = 1e-9  # a smaller eigenvalue of the tensors' graph Laplacian is zero
     range_exponent: Fraction = 0.2  # of the largest float: keeps squares and quotients finite
 
 
@@ -131,11 +138,39 @@ class Probing(_Checked):
 class Restoration(_Checked):
     """The minimization of the violation alone."""
 
-    max_steps: int = 500
+    directions: int = 3  # each gives two more starts,
+    reach_growth: float = 3.0  # this many times farther away than the last
+    stationary: float = 10.0  # the gradient over the violation, in sqrt(eps), that is evidence
     patience: int = 15
     trials: int = 20
 
 
+@dataclass(frozen=True)
+class Preconditioner(_Checked):
+    """The structured quasi-Newton step."""
+
+    min_condition: float = 10.0  # of the Jacobian with unit rows; below it L-BFGS is faster
+    max_steps: int = 20  # Newton steps on one model
+    max_trials: int = 32  # step lengths compared in each
+    past_kink: Fraction = 1e-9  # a trial passes its kink by this share, to switch the entry
+    noise: float = 16.0  # in rounding errors
+
+
+@dataclass(frozen=True)
+class Starts(_Checked):
+    """The choice of further starts."""
+
+    max_coordinates: int = 512  # each gives two candidates
+    reach: float = 3.0  # of a candidate, over x's size
+    max_stages: int = 8  # moves that one candidate combines
+    min_move: Fraction = 1e-6  # of the reach
+    distinct: Fraction = 0.01  # candidates closer than this share of their move are the same
+    accuracy: Fraction = 0.1  # the cut in y's residual that is enough to rank a candidate,
+    max_steps: int = 10  # and the most steps that are spent on it
+    patience: float = 20.0  # a further start gets this many times the first one's evaluations,
+    min_allowance: int = 2000  # and at least this many
+
+
 PENALTY, OUTER, MIDDLE, INNER = Penalty(), Outer(), Middle(), Inner()
-LINE_SEARCH, QUASI_NEWTON = LineSearch(), QuasiNewton()
-PROBING, RESTORATION = Probing(), Restoration()
+LINE_SEARCH, QUASI_NEWTON, PRECONDITIONER = LineSearch(), QuasiNewton(), Preconditioner()
+PROBING, RESTORATION, STARTS = Probing(), Restoration(), Starts()

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._tensors import flatten
 from ..concavity import require_concave
 from ..kkt import Duals, Point
-from ..problem import Problem
+from ..problem import Problem, finish
 from ..status import Status, Stop
 from . import proximal_point
 from .constants import Constants, penalty_smoothness
@@ -36,7 +36,7 @@ def solve(problem: Problem, duals_c: Duals, duals_d: Duals, constants: Constants
         point = _subproblem(problem, point.x, point.y, duals, constants, smoothness, epsilon)
     if problem.tolerance.met_by(problem.residuals(point)):
         generator = torch.Generator("cpu").manual_seed(0)
-        require_concave(problem, point, (duals_c, duals_d), constants.concavity, generator)
+        finish(require_concave(problem, point, constants.concavity, generator))
 
 
 def _run_schedule(
