@@ -61,7 +61,8 @@ def predict(words: list[str]) -> None:
     if attacked:
         examples = dataclasses.replace(data.test, labels=labels)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(one|same) class.*")  # so may a few new rows be
+            # New rows may well be all of one class.
+            warnings.filterwarnings("ignore", "The model has collapsed")
             results["robust"] = text.evaluate(
                 model,
                 examples.with_progress("attacking"),

@@ -50,7 +50,7 @@ def read_table(path: Path, config: Data, schema: Schema | None) -> Table:
     """Read a table. Given a schema, its columns are expected."""
     if schema is None:
         return files.read(path, config, [name for name in (config.label, config.text) if name])
-    return schema.aligned(files.read(path, config, schema.needed()))
+    return schema.aligned(files.read(path, config, schema.needed(), is_later=True))
 
 
 def _folder(root: Path, config: Data, expected: Expected) -> dict[str, Raw]:

@@ -177,7 +177,7 @@ def _images(figure: Figure, place: SubplotSpec, examples: Pictured, names: dict[
     count = min(len(change), max(2, 64 // max(longest, 10)))
     grid = place.subgridspec(3, count)
     for row, (kind, images, predicted) in enumerate(rows):
-        for column, image in enumerate(images[:count].clamp(0, 1).permute(0, 2, 3, 1)):
+        for column, image in enumerate(images[:count].clamp(0, 1).permute(0, 2, 3, 1).numpy()):
             axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[])
             axes.imshow(
                 image if image.shape[2] == 3 else image.mean(2), cmap="gray", vmin=0, vmax=1
@@ -198,7 +198,12 @@ def _features(axes: Axes, examples: Pictured, names: dict[str, str], ticks: Tick
         (clean, "clean", examples.before),
         (attacked, "attacked", examples.after),
     ):
-        axes.plot(values[moved], range(len(moved)), "o", label=f"{kind}: {names[predicted[shown]]}")
+        axes.plot(
+            values[moved].numpy(),
+            range(len(moved)),
+            "o",
+            label=f"{kind}: {names[predicted[shown]]}",
+        )
     axes.set_yticks(range(len(moved)), ticks.short(map(str, features)).values(), fontsize="small")
     axes.set(title=f"A test example of class {names[examples.labels[shown]]}", xlim=(-0.05, 1.05))
     axes.set_xlabel("the most moved features, within their range")

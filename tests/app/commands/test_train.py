@@ -119,15 +119,16 @@ def test_text_from_training_to_predictions_and_export(capsys, no_picture):
         "text",
         "model.name=hf:tiny",
         "data.name=reviews.csv",
-        "epochs=6",
+        "epochs=12",
         "batch_size=8",
-        "optimizer.lr=0.01",
+        "optimizer.lr=0.005",
         "attack.eps=0.01",
+        "evaluation.steps=2",
         "device=cpu",
         "out=run",
     )
     shutil.rmtree("tiny")  # the run holds all that it needs
-    train("out=run", "resume=true", "epochs=7")
+    train("out=run", "resume=true", "epochs=13")
     assert metrics("run")["clean_accuracy"] == 1
     Path("new.csv").write_text(f"text\n{rows[1][0]}\n{rows[0][0]}\n")
     assert main(["predict", "run", "new.csv", "attack=true", "out=said.csv"]) == 0
@@ -155,7 +156,14 @@ def test_cifar10_config_on_generated_files(capsys, monkeypatch, no_picture):
     records[:1].tofile("test_batch.bin")
     assert "lacks data_batch_5.bin" in refused(capsys, "train", "cifar10", "data.root=.")
     records[:2].tofile("data_batch_5.bin")
-    train("cifar10", "data.root=.", "epochs=1", "evaluation.steps=1", "evaluation.eps=0")
+    train(
+        "cifar10",
+        "data.root=.",
+        "epochs=1",
+        "evaluation.steps=1",
+        "evaluation.eps=0",
+        "precision=float32",
+    )
     assert torch.backends.cudnn.benchmark
     model = load_model("runs/cifar10")
     assert sum(p.numel() for p in model.parameters()) == pytest.approx(11.17e6, rel=0.01)

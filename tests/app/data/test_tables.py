@@ -81,7 +81,7 @@ def test_every_format_gives_the_same_table():
         pd.DataFrame({"Read me": ["A survey"]}).to_excel(book, sheet_name="Notes")
         PEOPLE.to_excel(book, sheet_name="People", index=False, startrow=2, startcol=1)
     for path in Path().glob("a.*"):
-        said = assert_is_people(path, label="rich")
+        said = assert_is_people(path)
         assert ("data.sheet" in said) == (path.suffix == ".xlsx")
         path.write_bytes(path.read_bytes()[:-30])
         with pytest.raises(UsageError, match=f"{path}.*(truncated|not valid JSON)"):
@@ -254,6 +254,13 @@ def test_a_test_file_has_the_training_files_classes():
         "test.csv", index=False
     )
     assert sources.read(Data(name="train.csv"), Expected())["test"].labels.tolist() == [*RICH[:30]]
+
+
+def test_a_quote_in_a_tsv_file_of_prose_is_text():
+    lines = ['"so it begins\t1', "and goes on\t-1", 'and ends"\t1']
+    Path("prose.tsv").write_text("\n".join(["text\tlabel", *lines * 3]))
+    table = sources.read_table(Path("prose.tsv"), Data(), None)
+    assert table.columns["text"].to_pylist() == [line.split("\t")[0] for line in lines * 3]
 
 
 @given(st.text('ab1.,;"\n -\t', max_size=60))

@@ -32,6 +32,8 @@ def read(blocks: Iterator[str], source: str, hints: layout.Hints, decimal: str |
     text = next(blocks, "")
     stated = re.match(r'"?sep=([\t -~])"?[^\w\n]*\n', text)  # Excel's way of naming the separator
     separator = stated[1] if stated else _separator(text)
+    if text[:200].partition("\n")[0].strip('" ') in hints.names:  # the file has one column
+        separator = "\t"
     text = "\n" + text[stated.end() :] if stated else text
     head = list(itertools.islice(_rows(text, separator, 1, source), layout.HEAD_ROWS))
     if not head:
@@ -120,8 +122,9 @@ def _block(
                 if len(columns[0]) != count:
                     break
                 return list(map(_typed, columns, types)), np.arange(line, line + count)
-    rows = [row for row in _rows(text, separator, line, source) if _fits(row, len(types), source)]
-    _check_quotes(rows, source)
+    rows = _unquoted_rows(text, line, len(types)) if separator == "\t" else []
+    rows = rows or [r for r in _rows(text, separator, line, source) if _fits(r, len(types), source)]
+    _check_quotes(rows, separator, source)
     columns = [pa.array([cells[n] for _, cells in rows], pa.string()) for n in range(len(types))]
     return list(map(_typed, columns, types)), np.array([line for line, _ in rows], np.int64)
 
@@ -155,15 +158,20 @@ def _fits(row: Row, width: int, source: str) -> bool:
     return False
 
 
-def _check_quotes(rows: list[Row], source: str) -> None:
-    """Refuse a cell that has swallowed other rows because its quote is never closed."""
+def _unquoted_rows(text: str, line: int, width: int) -> list[Row]:
+    """Return the lines if each is a whole row. In TSV files of prose, a quote may be mere text."""
+    rows = [(n, row.split("\t")) for n, row in enumerate(text.split("\n"), line) if row.strip()]
+    return rows if width > 1 and all(len(cells) == width for _, cells in rows) else []
+
+
+def _check_quotes(rows: list[Row], separator: str, source: str) -> None:
+    """Refuse a cell that has taken in other rows because its quote is not closed."""
     for line, cells in rows:
-        for cell in cells:
-            inner = cell.split("\n")[1:-1] if len(cells) > 1 and "\n" in cell else []
-            if inner and any(
-                all(part.count(mark) == len(cells) - 1 for part in inner) and inner[2:]
-                for mark in SEPARATORS[:-1]
-            ):
+        for cell in cells if len(cells) > 1 and separator != " " else ():
+            inner = cell.split("\n")[1:-1] if "\n" in cell else []
+            # In prose, a line or two may hold as many separators as a short row.
+            is_enough = len(inner) * (len(cells) - 1) >= 3
+            if is_enough and all(part.count(separator) == len(cells) - 1 for part in inner):
                 raise UsageError(
                     f"{source}: a quote on line {line} is not closed, so that its cell takes in "
                     "the rows below. Close or remove it."

@@ -49,8 +49,11 @@ DECOMPRESSORS: dict[bytes, Any] = {
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
-def read(path: Path, config: Data, names: list[str]) -> Table:
-    """Read a table. The contents tell its format. `names` are those of columns it should have."""
+def read(path: Path, config: Data, names: list[str], is_later: bool = False) -> Table:
+    """Read a table. The contents tell its format. `names` are those of columns it should have.
+
+    A later file need not have the training file's ``data.sheet``.
+    """
     hints = layout.Hints(config.header, names)
     with path.open("rb") as file:
         start = file.read(8)
@@ -58,7 +61,7 @@ def read(path: Path, config: Data, names: list[str]) -> Table:
         if start.startswith(b"PAR1"):
             return _parquet(path)
         if start.startswith(b"\xd0\xcf\x11\xe0") or _is_zipped_workbook(path, start):
-            return _workbook(path, config.sheet, hints)
+            return _workbook(path, config.sheet, hints, is_later)
         with _decompressed(path, start) as stream:
             blocks = _text_blocks(stream, path, config.encoding)
             first = next(blocks, "")
@@ -169,7 +172,10 @@ def _parquet(path: Path) -> Table:
         about = file.metadata
         stored = sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups))
         _check_size(max(stored, 4 * about.num_rows * about.num_columns), path)
-        return _from_arrow(file.read(use_threads=False), path)
+        cells = file.read(use_threads=False)
+    # pandas stores its index last, where the label is looked for.
+    index = (cells.schema.pandas_metadata or {}).get("index_columns", [])
+    return _from_arrow(cells.select(sorted(cells.column_names, key=lambda n: n not in index)), path)
 
 
 def _json(blocks: Iterator[str], path: Path) -> Table:
@@ -217,10 +223,15 @@ def _is_zipped_workbook(path: Path, start: bytes) -> bool:
     return True
 
 
-def _workbook(path: Path, wanted: str | None, hints: layout.Hints) -> Table:
+def _workbook(path: Path, wanted: str | None, hints: layout.Hints, is_later: bool) -> Table:
     with path.open("rb") as file:  # by name, calamine would trust the suffix
         book = CalamineWorkbook.from_filelike(file)
-    if wanted is None:
+    names = [name for name in book.sheet_names if name.casefold() == (wanted or "").casefold()]
+    if names:
+        sheet = book.get_sheet_by_name(names[0])
+    elif wanted is not None and not is_later:
+        raise UsageError(f"data.sheet={wanted} is none of {path}'s: {some(book.sheet_names)}.")
+    else:
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         sheets = [sheet for sheet in map(book.get_sheet_by_name, shown) if sheet.height]
         if not sheets:
@@ -231,11 +242,6 @@ def _workbook(path: Path, wanted: str | None, hints: layout.Hints) -> Table:
                 f"{path} has the sheets {some([s.name for s in sheets])}. The largest, "
                 f"{sheet.name}, is read; data.sheet names another."
             )
-    else:
-        names = [name for name in book.sheet_names if name.casefold() == wanted.casefold()]
-        if not names:
-            raise UsageError(f"data.sheet={wanted} is none of {path}'s: {some(book.sheet_names)}.")
-        sheet = book.get_sheet_by_name(names[0])
     cells = sheet.to_python(skip_empty_area=False)
     rows = [(line, row) for line, row in enumerate(cells, 1) if row.count("") < len(row)]
     head = [(line, list(map(cell_text, row))) for line, row in rows[: layout.HEAD_ROWS]]

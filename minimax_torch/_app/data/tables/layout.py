@@ -24,7 +24,7 @@ HEAD_COLUMNS = 60  # likewise, of a wide table
 FOOT_ROWS = 5  # that are searched for totals and notes
 LABEL_NAMES = ("label", "labels", "target", "class", "y", "category")
 TOTAL = r"\s*((sub-?|.+ )?totals?|sum|summe|gesamt|totale|totaal|" + "\u5408\u8ba1" + r"):?\s*"
-STATISTIC = r"(average|avg|mean|median|count|min|max|std):?"
+STATISTIC = r"(average|avg|mean|median):?"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +157,7 @@ def _could_be_header(row: _Shape, below: list[_Shape], named: bool) -> bool:
     if len(given) > 2 and given[:-1] == [str(number) for number in range(len(given) - 1)]:
         return True
     are_distinct = len({row.given[n] for n in row.numbers}) == len(row.numbers)
-    few_values = any(len({o.given.get(n) for o in below}) <= len(below) / 5 for n in words)
+    few_values = any(0 < len({o.given.get(n) for o in below}) <= len(below) / 5 for n in words)
     return are_distinct and (named or (few_values and not recurring))
 
 
@@ -263,5 +263,6 @@ def _is_summary(table: Table, texts: list[Column], row: int) -> bool:
             above = column[:row].cast(pa.float64(), safe=False)
             if not np.isclose(last, pc.sum(above, min_count=0).as_py(), rtol=1e-4):
                 return False
-            sums += pc.sum(pc.not_equal(above, 0), min_count=0).as_py() > FOOT_ROWS
+            # A value that also stands above, such as a label of 1 or -1, may match by chance.
+            sums += pc.index(above, float(last)).as_py() < 0
     return sums > 0
