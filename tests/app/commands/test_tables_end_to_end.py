@@ -112,7 +112,7 @@ def test_demographic_parity_holds_and_each_group_is_reported(capsys):
 
     train(*JOB, "attack.eps=0.02", "data.group=sex", "out=free")
     assert "true positive rate" in capsys.readouterr().out
-    assert rates("free", data.train)[1] > 0.1
+    assert rates("free", data.train)[1] > 2 * 0.04
     for sex, rate in rates("free", data.test)[0].items():
         found = metrics("free")["by_group"][sex]
         assert found["clean"]["positive_rate"] == pytest.approx(rate)

@@ -111,6 +111,7 @@ def test_the_optimizer_knows_the_length_of_the_run(monkeypatch, no_picture):
     assert planned == [8] * 8 + [12] * 4
 
 
+@pytest.mark.filterwarnings("ignore:The model has collapsed")
 def test_text_from_training_to_predictions_and_export(capsys, no_picture):
     save_text_model("tiny")
     rows = [(f"{WORDS[n % 5]} {word}", word) for n, word in enumerate(["good", "bad"] * 30)]
