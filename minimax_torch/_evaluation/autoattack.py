@@ -63,13 +63,6 @@ def run(
         return Outcome(robust.cpu(), attacks)
 
 
-def survivors(
-    model: nn.Module, inputs: Tensor, labels: Tensor, norm: str, eps: float, complete: bool
-) -> Tensor:
-    """Return ``run(...).robust``."""
-    return run(model, inputs, labels, norm, eps, complete).robust
-
-
 def _survive(
     model: nn.Module, images: Tensor, labels: Tensor, name: str, norm: str, eps: float, classes: int
 ) -> Tensor:

@@ -90,9 +90,10 @@ IN_TURN = {
     norm: (
         Run(0, 12),
         Run(1, 16, "random", 2),
-        Run(2, 20, "random", 1, enlarged),
-        Run(2, 20, "worst", 0.5),
-        Run(3, 20, "worst", 0.25),
+        Run(2, 16, "random", 1, enlarged),
+        Run(1, 16, "random", 2),
+        Run(2, 16, "worst", 0.5),
+        Run(3, 16, "worst", 0.25),
     )
     for norm, enlarged in (("linf", 1.4), ("l2", 6.0), ("l1", 20.0))
 }
