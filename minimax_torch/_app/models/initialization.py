@@ -35,24 +35,6 @@ class _Initial(NamedTuple):
     new_head: bool
 
 
-def architecture(config: Config, data: Splits) -> dict[str, Any]:
-    """Return the arguments of `architectures.build` for a new run."""
-    name = config.model.name
-    found: dict[str, Any] = {
-        "name": name,
-        "activation": config.model.activation,
-        "shape": data.shape,
-        "classes": len(data.classes),
-    }
-    if architectures.library_of(name) != "huggingface":
-        return found
-    text = getattr(config.data, "text", None) is not None
-    files = huggingface.fetch(name, text)
-    if not text and len(data.shape) != 3:
-        raise UsageError(f"model.name={name} needs images, but {config.data.name} holds vectors.")
-    return found | {"files": files, "resize": not text and config.data.size is None}
-
-
 def build(config: Config, data: Splits) -> tuple[Model, str]:
     """Return the model, and a line that describes it. Without training data, its head must fit."""
     initial = _initial(config, data)
@@ -90,7 +72,7 @@ def laid_out(model: nn.Module, config: Config) -> nn.Module:
 
 def _initial(config: Config, data: Splits) -> _Initial:
     settings, library = config.model, architectures.library_of(config.model.name)
-    arguments = architecture(config, data)
+    arguments = _architecture(config, data)
     torch.manual_seed(config.seed)
     model, head = architectures.build(**arguments), []
     found = _weights(config, data, model, library)
@@ -118,6 +100,24 @@ def _initial(config: Config, data: Splits) -> _Initial:
     size = sum(weight.numel() for weight in model.parameters())
     description = f"Model: {settings.name}, {size:,} weights from {origin}; {inputs}"
     return _Initial(model, description, found is not None, bool(head))
+
+
+def _architecture(config: Config, data: Splits) -> dict[str, Any]:
+    """Return the arguments of `architectures.build` for a new run."""
+    name = config.model.name
+    found: dict[str, Any] = {
+        "name": name,
+        "activation": config.model.activation,
+        "shape": data.shape,
+        "classes": len(data.classes),
+    }
+    if architectures.library_of(name) != "huggingface":
+        return found
+    text = config.data.text is not None
+    files = huggingface.fetch(name, text)
+    if not text and len(data.shape) != 3:
+        raise UsageError(f"model.name={name} needs images, but {config.data.name} holds vectors.")
+    return found | {"files": files, "resize": not text and config.data.size is None}
 
 
 def _weights(config: Config, data: Splits, model: Model, library: str) -> Weights | None:

@@ -89,6 +89,7 @@ def test_a_run_needs_its_source_no_more(images):
     keys = ("data.name=data.npz", "model.name=hf:saved/vit", "optimizer.lr=1e-12", "out=run")
     train(*keys, "epochs=1", *QUICK)
     shutil.rmtree("saved")
+    train("out=run", "resume=true", "epochs=2")
     wanted = source(**processor(list(images), return_tensors="pt")).logits
     torch.testing.assert_close(load_model("run")(images / 255), wanted, atol=2e-3, rtol=0)
 

@@ -1,13 +1,18 @@
 """Text classifiers, against what transformers itself computes."""
 
+import shutil
+from pathlib import Path
+
 import pytest
 import torch
 import transformers
+from commands import QUICK, train
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from tiny_models import WORDS, save_text_model, save_tokenizer
 
-from minimax_torch import FALOptimizer, Perturbation, formulations
+from minimax_torch import FALOptimizer, Perturbation, formulations, load_model
+from minimax_torch._app.cli import main
 from minimax_torch._app.errors import UsageError
 from minimax_torch._app.models import architectures, huggingface, text, weights
 
@@ -68,6 +73,25 @@ def test_training_makes_it_robust():
     for _ in range(60):
         optimizer.step(lambda: loss(model, attack, ids, labels, torch.arange(6)))
     assert text.evaluate(model, (ids, labels), attack, steps=5).robust_accuracy == 1
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_run_predicts_and_exports_without_its_source(no_picture, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    source = save_text_model("saved", id2label={0: "no", 1: "yes"})
+    tokenizer = transformers.AutoTokenizer.from_pretrained("saved")
+    wanted = source(**tokenizer(TEXTS, padding=True, return_tensors="pt")).logits
+    rows = [f"{line},{('no', 'yes')[n % 2]}" for n, line in enumerate(5 * TEXTS)]
+    Path("reviews.csv").write_text("\n".join(["review,label", *rows]))
+    keys = ("data.name=reviews.csv", "data.text=review", "model.name=hf:saved", "attack.norm=l2")
+    train(*keys, "loss.name=trades", "optimizer.lr=1e-12", "epochs=1", "out=run", *QUICK)
+    shutil.rmtree("saved")
+
+    model = load_model("run")
+    torch.testing.assert_close(model(model.tokenize(TEXTS)), wanted, atol=1e-4, rtol=0)
+    assert main(["predict", "run", "reviews.csv"]) == main(["export", "run"]) == 0
+    exported = torch.export.load("run/model.pt2").module()
+    torch.testing.assert_close(exported(model.tokenize(TEXTS)), wanted, atol=1e-4, rtol=0)
 
 
 @pytest.fixture
