@@ -20,9 +20,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import baselines
 import common
 import numpy as np
-import peers
 import timm
 import torch
 import torch.nn.functional as F
@@ -161,12 +161,12 @@ def image_task(setup: Setup, held_out: bool) -> tuple[nn.Module, list[Batch], li
     return ResNet(), [(images[i], labels[i], i) for i in indices], list(zip(*parts, strict=True))
 
 
-def pgd5(loss: peers.Loss, inputs: Tensor, index: Tensor, eps: float) -> Tensor:
+def pgd5(loss: baselines.Loss, inputs: Tensor, index: Tensor, eps: float) -> Tensor:
     """Madry et al. (2018), whose steps add up to 2.5 eps."""
-    return peers.ascend(loss, inputs, peers.noisy(inputs, eps), eps, [0.5] * 5)
+    return baselines.ascend(loss, inputs, baselines.noisy(inputs, eps), eps, [0.5] * 5)
 
 
-def hand_written(attack: peers.Attack | None, ramp: float = 0.0) -> Method:
+def hand_written(attack: baselines.Attack | None, ramp: float = 0.0) -> Method:
     """Train under an attack whose eps grows over the share `ramp` of the run."""
 
     def method(model: nn.Module, total: int) -> tuple[torch.optim.Optimizer, Step]:
@@ -209,7 +209,9 @@ def image_ours(reference: nn.Module | None = None, weight: float | None = None) 
 def drift(model: nn.Module, reference: nn.Module, batches: list[Batch]) -> float:
     """Return the mean KL(reference || model) on clean images."""
     model.eval()
-    return torch.cat([peers.divergence(reference(x), model(x)) for x, *_ in batches]).mean().item()
+    return (
+        torch.cat([baselines.divergence(reference(x), model(x)) for x, *_ in batches]).mean().item()
+    )
 
 
 # Running
@@ -251,7 +253,7 @@ def measure(task: str, seed: int, options: argparse.Namespace) -> Iterator[dict[
         methods = {"plain": text_plain, "freelb": freelb, "ours": text_ours}
     elif task == "image":
         methods = {
-            "n_fgsm": hand_written(peers.n_fgsm, options.ramp),
+            "n_fgsm": hand_written(baselines.n_fgsm, options.ramp),
             "pgd5": hand_written(pgd5, options.ramp),
             "ours": image_ours(),
         }
