@@ -50,16 +50,28 @@ def take(setup: Setup) -> Paused | None:
     paused: Paused | None = _PAUSED.pop(setup.game, None)
     if paused is None:
         return None
-    then = paused.returned.x, paused.returned.y, *paused.domains
-    pairs = zip(then, (*setup.given, *_domains(setup)), strict=True)
-    same = all((a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b) for a, b in pairs)
-    return paused if same else None
+    if not all(map(_identical, paused.domains, _domains(setup))):
+        return None
+    # A Perturbation without indices stores nothing, so its part of y comes from the paused solve.
+    deltas = {batch.delta for batch in setup.game.batches}
+    parts = zip(setup.y.tensors, setup.y.term.split(paused.returned.y), strict=True)
+    y = setup.y.join([old if tensor in deltas else tensor.detach() for tensor, old in parts])
+    if not (_identical(setup.given[0], paused.returned.x) and _identical(y, paused.returned.y)):
+        return None
+    setup.given = paused.returned.x, paused.returned.y
+    setup.write(*setup.given)
+    return paused
+
+
+def _identical(one: Tensor, other: Tensor) -> bool:
+    return (one.dtype, one.device) == (other.dtype, other.device) and torch.equal(one, other)
 
 
 def _domains(setup: Setup) -> list[Tensor]:
     """Return where the proximal operators take some fixed points, which tells operators apart."""
     found = []
     for player, like in zip((setup.x, setup.y), setup.given, strict=True):
-        ramp = torch.linspace(1, 2, len(like)).to(like) / torch.finfo(like.dtype).eps ** 0.5
+        ramp = torch.linspace(1, 2, len(like), dtype=like.dtype, device=like.device)
+        ramp = ramp / torch.finfo(like.dtype).eps ** 0.5  # beyond the bounds of most domains
         found += [player.term.prox(ramp, 1.0), player.term.prox(-ramp, 1.0)]
     return found

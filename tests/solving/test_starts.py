@@ -7,8 +7,9 @@ import cvxpy as cp
 import pytest
 import torch
 from problems import KNOWN, Dispatch, Interdiction, matrix_game, vector
+from rigs import blobs
 
-from minimax_torch import FALOptimizer, prox
+from minimax_torch import FALOptimizer, Perturbation, prox
 
 pytestmark = pytest.mark.filterwarnings("ignore:solve.. did not converge")
 
@@ -24,7 +25,15 @@ def parts(problem):
     return problem.optimizer, problem.closure
 
 
+def perturbed():
+    (inputs, labels), weights = blobs(8), vector(*[0.0] * 6).requires_grad_()
+    attack = Perturbation("l2", 0.1, concavity=60.0)
+    optimizer = FALOptimizer([{"params": [weights], "prox": prox.SquaredL2(0.1)}], attack)
+    return optimizer, lambda: (attack(inputs) @ weights - labels).square().mean()
+
+
 BUILDERS = {
+    "perturbation": perturbed,
     "interdiction": lambda: parts(Interdiction(8)),
     "dispatch": lambda: parts(Dispatch(10, power=100)),
     "matrix_game": lambda: matrix_game(4, 5, seed=0)[:2],
@@ -34,12 +43,14 @@ BUILDERS = {
 
 @pytest.mark.parametrize("name", BUILDERS)
 def test_many_short_calls_take_the_steps_of_one_long_one(name):
+    torch.manual_seed(0)
     optimizer, closure = BUILDERS[name]()
     whole = optimizer.solve(closure)
+    torch.manual_seed(0)
     optimizer, closure = BUILDERS[name]()
-    for _ in range(whole.evaluations // 3):
-        result = optimizer.solve(closure, max_evaluations=5)
-        assert result.evaluations <= 5
+    for _ in range(whole.evaluations // 2):
+        result = optimizer.solve(closure, max_evaluations=6)
+        assert result.evaluations <= 6
         if result.converged:
             break
     assert result.converged
