@@ -13,9 +13,10 @@ from .batches import Examples
 from .classifier import tensor_of, uncompiled
 from .search import ROUNDING
 
-PROBED, REPEATS = 8, 3  # examples, and passes over them that look for randomness
+REPEATS = 2  # further passes over the first batch, which look for randomness
 FAR, SATURATED = 1e3, 1e-3  # inputs this far out bring a sigmoid this close to 0 or 1
-CLEARLY_BETTER = 0.3  # in accuracy, of another entry of a tuple than the first
+# Another entry of a tuple is clearly better than the first: by this much, on more than a few.
+CLEARLY_BETTER, FEW = 0.3, 8
 # Prefixes of the names of autograd nodes that leave the values as they are.
 RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
 
@@ -44,24 +45,22 @@ def detect_task(batch: Examples, output: Any) -> tasks.Task:
         raise ValueError(
             f"{which} of shape {shape} do not fit labels of shape {wanted}. {tasks.OWN_TASK}"
         )
-    task.sigmoid = _in_unit_interval(found) and _ends_in_sigmoid(_first_few(batch))
+    task.sigmoid = _in_unit_interval(found) and _ends_in_sigmoid(batch)
     return task
 
 
-def is_random(batch: Examples, task: tasks.Task) -> bool:
-    """Say whether the model gives different outputs for the same inputs."""
-    few = _first_few(batch)
+def is_random(batch: Examples, task: tasks.Task, output: Any) -> bool:
+    """Say whether the model gives other outputs than this one for the same inputs."""
 
-    def draw() -> Tensor:
-        read = task.read(few(few.inputs))
-        values = task.loss(read, few.targets, None) if isinstance(task, tasks.OwnTask) else read
-        return values.nan_to_num(0, 0, 0)
+    def values(output: Any) -> Tensor:
+        read = task.read(output)
+        found = task.loss(read, batch.targets, None) if isinstance(task, tasks.OwnTask) else read
+        return found.nan_to_num(0, 0, 0)
 
     with torch.no_grad():
-        first = draw()
-        return any(
-            (draw() - first).abs().max() > ROUNDING * first.abs().max() for _ in range(REPEATS)
-        )
+        first = values(output)
+        changes = ((values(batch(batch.inputs)) - first).abs().max() for _ in range(REPEATS))
+        return any(change > ROUNDING * first.abs().max() for change in changes)
 
 
 def like_probabilities(outputs: Tensor) -> bool:
@@ -69,10 +68,6 @@ def like_probabilities(outputs: Tensor) -> bool:
     rows = outputs.reshape(len(outputs), -1).float()
     sums_to_one = rows.shape[1] == 1 or bool(((rows.sum(1) - 1).abs() < 1e-2).all())
     return _in_unit_interval(rows) and sums_to_one
-
-
-def _first_few(batch: Examples) -> Examples:
-    return batch[torch.arange(min(PROBED, len(batch)), device=batch.inputs.device)]
 
 
 def _in_unit_interval(values: Tensor) -> bool:
@@ -114,7 +109,7 @@ def _check_first_entry(output: Any, first: Tensor, labels: Tensor) -> None:
             gain = accuracy(entry) - accuracy(first)
             # Features are mostly wider than logits. A few examples cannot show more than that.
             narrower = labels.max() < max(2, entry.shape[1]) < first.shape[1]
-            if (narrower and gain > 0) or (len(first) > PROBED and gain > CLEARLY_BETTER):
+            if (narrower and gain > 0) or (len(first) > FEW and gain > CLEARLY_BETTER):
                 raise ValueError(
                     f"The model returns a tuple whose entry {number} fits the labels better than "
                     "the first, which is taken for the logits. Return the logits first, or a dict "

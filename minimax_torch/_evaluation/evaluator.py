@@ -137,7 +137,7 @@ class Evaluator:
                 raise ValueError("target needs a classifier with one label for each example.")
             sigmoid, task = task.sigmoid, tasks.Targeted(task.one_hot)
             task.sigmoid = sigmoid
-        random = (self.samples or 1) > 1 or detection.is_random(batch, task)
+        random = (self.samples or 1) > 1 or detection.is_random(batch, task, output)
         if random and self.samples is None:
             self.adapter.warnings[
                 f"The model is random in eval mode, so each gradient and each decision averages "
