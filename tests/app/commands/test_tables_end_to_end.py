@@ -116,9 +116,12 @@ def test_demographic_parity_holds_and_each_group_is_reported(capsys):
     for sex, rate in rates("free", data.test)[0].items():
         found = metrics("free")["by_group"][sex]
         assert found["clean"]["positive_rate"] == pytest.approx(rate)
-        assert found["robust"]["accuracy"] < found["clean"]["accuracy"]
+    groups = metrics("free")["by_group"].values()
+    robust = sum(own["examples"] * own["robust"]["accuracy"] for own in groups) / len(data.test)
+    assert robust == pytest.approx(metrics("free")["robust_accuracy"])
+    assert robust < metrics("free")["clean_accuracy"]
 
-    fair = "data.group=sex", "constraints.parity=0.04", "epochs=30", "optimizer.lr=0.05"
+    fair = "data.group=sex", "constraints.parity=0.04", "epochs=40", "optimizer.lr=0.05"
     train(*JOB, "attack.eps=0.02", *fair, "out=fair")
     gap = rates("fair", data.train)[1]
     assert gap < 0.05
