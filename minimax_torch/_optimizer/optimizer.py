@@ -134,7 +134,8 @@ class FALOptimizer(torch.optim.Optimizer):
             equality: Requires ``== 0`` instead.
             per_example: The first dimension runs over the batch, with a multiplier per example.
             index: Returns the batch's example indices, if no `Perturbation` is told them.
-            penalty: The first penalty in `step`, in place of one from the constraint's size.
+            penalty: The penalty in `step` while the multiplier is zero. By default it follows the
+                constraint's size.
 
         Examples:
             >>> x = torch.zeros(3, requires_grad=True)

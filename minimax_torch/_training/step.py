@@ -99,9 +99,9 @@ class Stepper:
             mapping_norm = self.proximal_point.step(self.base, self._proximal_weight())
 
             # 5. The outer loop (Algorithm 2).
-            eta = rule.step_size(self.steps + 1, self.total_steps)
+            pace = rule.Pace.at(self.steps + 1, self.total_steps)
             for value in values:
-                update.update(value, eta, results, passes.ranks)
+                update.update(value, pace, results, passes.ranks)
 
             # 6. Warm starts (Zheng et al., 2020).
             self.game.commit(results.rows)

@@ -18,13 +18,12 @@ def test_the_update_is_the_printed_one():
     multiplier = penalty = mean = square = 0.0
     for t, c in enumerate(values, 1):
         optimizer.step(x.sum)
-        mean += (c - mean) / min(t, 20)
-        estimate = max(0, multiplier + penalty * max(-(square**0.5), min(square**0.5, mean)))
+        mean, scale = mean + (c - mean) / min(t, total / 30), square**0.5
+        estimate = max(0, multiplier + penalty * max(-scale, min(scale, mean)))
         assert optimizer.multipliers["c"].item() == pytest.approx(estimate, abs=1e-9)
-        square += (c * c - square) / min(t, 100)
-        scale = square**0.5
-        penalty = (multiplier + 0.03 * min(1, t / 50) / scale) / scale
-        multiplier = max(0, multiplier + 16 * t / total**2 * penalty * (c + scale / t**0.5))
+        multiplier = max(0, multiplier + 20 * t / total**2 * penalty * (c + scale / t**0.5))
+        square += (c * c - square) / min(t, total / 10)
+        penalty = (multiplier + 0.03 * min(1, 10 * t / total) / square**0.5) / square**0.5
     assert multiplier > 0.05
 
 
@@ -43,7 +42,7 @@ def multiplier_after(steps, total_steps, share=1.0):
 def test_a_multiplier_grows_as_far_in_any_run_and_for_a_rare_group_and_does_so_late():
     runs = (150, 150), (600, 600), (600, 600, 0.25), (300, 600)
     *whole, half = (math.log(multiplier_after(*run).multipliers["c"]) for run in runs)
-    assert whole == pytest.approx([8 + math.log(0.06)] * 3, abs=1)
+    assert whole == pytest.approx([10 + math.log(0.06)] * 3, abs=1)
     assert half < whole[1] - 5
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from ..._problem.multipliers import SharedMultipliers
 from ..runtime.deferred_checks import CheckResults, DeferredChecks
 from ..runtime.ranks import Ranks
-from . import rule
+from . import deterministic, rule
 from .values import BatchValue
 
 CHECK_PERIOD = 50  # steps between looks for an infeasible constraint
@@ -26,16 +26,26 @@ def defer_reads(values: Iterable[BatchValue], steps: int, checks: DeferredChecks
             checks.means[f"infeasible/{constraint.name}"] = rule.looks_infeasible(constraint.dual)
 
 
-def update(found: BatchValue, eta: float, results: CheckResults, ranks: Ranks) -> None:
+def update(found: BatchValue, pace: rule.Pace, results: CheckResults, ranks: Ranks) -> None:
     """Move one constraint's multipliers and penalty."""
     constraint, value, estimate = found.constraint, found.value, found.estimate
     assert estimate is not None
     constraint.earlier = found.carried
     dual = constraint.dual = constraint.dual or constraint.new_dual(value)
     if isinstance(dual, SharedMultipliers):
-        rule.observe(dual, results.means["loss"], results.means[f"sum/{constraint.name}"])
-        paced = None if constraint.on_adversary else eta
-        rule.update(dual, value, found.count, estimate, paced, constraint.penalty, found.held_out)
+        loss = results.means["loss"]
+        dual.largest_loss = max(dual.largest_loss, abs(loss))
+        deterministic.observe(dual, loss, results.means[f"sum/{constraint.name}"])
+        rule.update(
+            dual,
+            value,
+            found.count,
+            estimate,
+            pace,
+            constraint.on_adversary,
+            constraint.penalty,
+            found.held_out,
+        )
     else:
         value, estimate = (ranks.join(rows, results.examples) for rows in (value, estimate))
         index = None if found.index is None else ranks.join(found.index, results.examples)

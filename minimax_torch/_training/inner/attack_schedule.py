@@ -8,6 +8,7 @@ n the usual number of steps and F the first step's gain by its linear model:
     passes <- passes + (L_last - L_n) / L_n / gap - 1   a pass is spent only on a lagging attack
 
 On a parabola, the step that ends at the top gains exactly half of F: hence the 1/2.
+Each change is clipped to [-1, 1], and the first is scaled by the share of warm-started examples.
 """
 
 from __future__ import annotations

@@ -1,0 +1,44 @@
+"""Recognizes a constraint without batch noise, whose m and s need no averaging.
+
+As in other augmented Lagrangian methods, the multiplier then waits for x to solve its subproblem,
+and the penalty grows only while the violation makes too little progress.
+"""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..._problem.multipliers import SharedMultipliers, rounding
+
+# The turning-point test and s each remember this many steps.
+MEMORY = 20
+# Progress is a fall by this share per step. A well-sized penalty gives about twice that.
+PROGRESS = 0.025
+# x is still approaching while the violation's fall is steady: between these multiples of the last
+# one, and over this share of s. A multiplier that grew meanwhile would wind up.
+STEADY, LEAST_FALL = (0.99, 1.11), 1.5e-3
+
+
+def observe(dual: SharedMultipliers, loss: float, total: float) -> None:
+    """Run the turning-point test on the loss and on the sum of a constraint's entries.
+
+    Independent values change direction at two steps in three, and a smooth path hardly ever.
+    """
+    if len(dual.trace) == 2:
+        paths = zip(*dual.trace, (loss, total), strict=True)
+        dual.turns += (any((b - a) * (c - b) < 0 for a, b, c in paths) - dual.turns) / MEMORY
+    dual.trace = [*dual.trace[-1:], [loss, total]]
+
+
+def track(dual: SharedMultipliers, value: Tensor, present: Tensor) -> Tensor:
+    """Set m to the value and update s. Return which multipliers may move."""
+    size, square = value.abs(), value.square()
+    fall = dual.average.abs() - size
+    steady = (fall > STEADY[0] * dual.fall) & (fall < STEADY[1] * dual.fall)
+    approaching = steady & (fall > LEAST_FALL * dual.scale)
+    stalled = (fall >= 0) & (fall < PROGRESS * size) & (size > rounding(dual.peak))
+    rescaled = (square > dual.mean_square) | (stalled & ~approaching)
+    gain = present * rescaled / min(dual.updates, MEMORY)
+    dual.mean_square = dual.mean_square.lerp(square, gain)
+    dual.average, dual.fall, dual.gain = dual.average.lerp(value, present), fall, 1.0
+    return ~approaching
