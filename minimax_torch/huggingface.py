@@ -22,7 +22,7 @@ from ._adversary.weights import WeightPerturbation
 from ._huggingface.inputs import AttackedModel, Inputs, is_compiled, is_encoder_decoder
 from ._huggingface.labels import Labels, logits_in
 from ._huggingface.optimizer import TrainerOptimizer, no_event
-from ._huggingface.robust_metrics import BatchAttack
+from ._huggingface.robust_metrics import BatchAttack, same_batches_afterwards
 from ._optimizer.optimizer import FALOptimizer
 from .formulations import Outputs
 
@@ -242,11 +242,9 @@ class AdversarialTrainer(Trainer):
             if self.args.average_tokens_across_devices:
                 local = torch.tensor(total, device=self.args.device)
                 total = float(self.accelerator.reduce(local, "mean"))
-        # The mean over a batch without labels is NaN, and it has no share in the group's.
-        kept = [pair for pair in counted if pair[1]] or [(batches[0], 1)]
         return [
-            (batch, len(kept) * count / (total or 1), _count_like(items, count))
-            for batch, count in kept
+            (batch, len(batches) * count / (total or 1), _count_like(items, count or 1))
+            for batch, count in counted
         ]
 
     def _loss(self, model: nn.Module, batch: Inputs, weight: float, items: Any) -> Any:
@@ -269,13 +267,15 @@ class AdversarialTrainer(Trainer):
 
         with target.attacked(clean, perturber) as attacked, self.compute_loss_context_manager():
             if not any(self._constraints):
-                return weight * self.compute_loss(model, attacked, num_items_in_batch=items)  # type: ignore[operator]
+                return _weighted(
+                    self.compute_loss(model, attacked, num_items_in_batch=items), weight
+                )
             loss, output = self.compute_loss(model, attacked, True, num_items_in_batch=items)
         classified = labels.classified(output, clean)
         logits, targets = classified or (logits_in(output), labels.of(clean))
         losses: Any = classified and F.cross_entropy(logits, targets, reduction="none")
         inputs, perturbed = seen or [next(iter(clean.values()))] * 2
-        return weight * loss, Outputs(inputs, perturbed, targets, logits, losses, clean)
+        return _weighted(loss, weight), Outputs(inputs, perturbed, targets, logits, losses, clean)
 
     def _robust_metrics(
         self, loop: Callable[..., Any], loss_only: bool | None, ignore_keys: list[str] | None
@@ -309,6 +309,7 @@ class AdversarialTrainer(Trainer):
         with (
             _replaced(self, "prediction_step", predict_attacked),
             _replaced(self, "gather_function", self.gather_function),  # which the loop resets
+            same_batches_afterwards(self.data_collator),
         ):
             metrics = loop(loss_only, ignore_keys, "robust").metrics
         metrics.pop("robust_model_preparation_time", None)
@@ -327,6 +328,11 @@ class AdversarialTrainer(Trainer):
 @functools.cache
 def _with_generation(kind: type) -> Any:
     return type(kind.__name__, (kind, Seq2SeqTrainer), {"__module__": kind.__module__})
+
+
+def _weighted(loss: Any, weight: float) -> Tensor:
+    # A batch without labels has a mean of NaN and no weight. It still runs, as on the other ranks.
+    return weight * (loss if weight else loss.nan_to_num())
 
 
 def _count_like(items: Any, count: int) -> Tensor | None:

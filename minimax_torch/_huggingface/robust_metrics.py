@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import collections
+import contextlib
+import copy
 import math
-from collections.abc import Callable
+import random
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -24,6 +28,21 @@ from .labels import IGNORED, Labels
 QUICK_STEPS, FULL_STEPS = 10, 40
 
 
+@contextlib.contextmanager
+def same_batches_afterwards(collator: Any) -> Iterator[None]:
+    """Rewind the random generators on leaving, so that a collator masks the same words again."""
+    states = random.getstate(), np.random.get_state()
+    own = copy.deepcopy(getattr(collator, "generator", None))
+    try:
+        with torch.random.fork_rng([]):
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        if hasattr(collator, "generator"):
+            collator.generator = own
+
+
 @dataclass
 class BatchAttack:
     """`compute_loss` returns the loss and the model's output, as Trainer's does."""
@@ -37,7 +56,7 @@ class BatchAttack:
     def run(self, batch: Inputs) -> tuple[Callable[[], Perturber], Tensor | None]:
         """Return a maker of the worst perturbations found, and a classifier's `scores` there."""
         found = _Perturbations()
-        with under_attack(self.target.model):
+        with under_attack(self.target.model), torch.random.fork_rng([]):
             with torch.no_grad():
                 loss, output = self.forward(batch, found.record)
             classified = self.labels.classified(output, batch)

@@ -333,6 +333,21 @@ def test_other_losses_equal_the_stock_trainers_on_one_batch(own, settings):
     assert metrics["eval_robust_loss"] == pytest.approx(metrics["eval_loss"])
 
 
+@pytest.mark.parametrize("seed", [None, 1])
+def test_a_collator_masks_the_same_words_for_the_clean_and_the_robust_loss(seed):
+    words = ["[PAD]", "[UNK]", "[MASK]", "[CLS]", "[SEP]", *"abcdefghijklmnopqrstuvwxy"]
+    tokenizer = hf.BertTokenizer(vocab={word: number for number, word in enumerate(words)})
+    found = []
+    for kind, own in ((hf.Trainer, {}), (AdversarialTrainer, {"attack": Perturbation("l2", 0.0)})):
+        trainer = trainer_for(built("masked words")[0], TEXT, own, kind)
+        trainer.data_collator = hf.DataCollatorForLanguageModeling(
+            tokenizer, mlm_probability=0.5, seed=seed
+        )
+        found += [trainer.evaluate(), trainer.evaluate()]
+    for stock, ours in zip(found[:2], found[2:], strict=True):
+        assert stock["eval_loss"] == ours["eval_loss"] == pytest.approx(ours["eval_robust_loss"])
+
+
 def test_data_without_labels_gets_predictions_and_no_robust_metric():
     trainer = trainer_for(built("classes")[0], TEXT, {"attack": Perturbation("l2", 1.0)})
     found = trainer.predict(trainer.eval_dataset)
