@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._layers import overridden
+from .._torch_internals import in_function_forward, next_node_number, running_node_number
 from .base import Mode
 from .examples import ExampleAdversary, Perturb
 
@@ -116,19 +117,3 @@ def uncompiled() -> contextlib.AbstractContextManager[Any]:
     if "torch._dynamo" not in sys.modules:
         return contextlib.nullcontext()
     return torch.compiler.set_stance("force_eager")
-
-
-def next_node_number() -> int:
-    """Return the sequence number that autograd will give its next node."""
-    return torch.autograd._get_sequence_nr()  # noqa: SLF001
-
-
-def running_node_number() -> int | None:
-    """Return the sequence number of the node that a backward pass is running, if one is."""
-    node = torch._C._current_autograd_node()  # noqa: SLF001
-    return None if node is None else node._sequence_nr()  # noqa: SLF001
-
-
-def in_function_forward() -> bool:
-    """Say whether an `autograd.Function`'s forward is running, as a reentrant checkpoint's does."""
-    return not torch._C._is_fwd_grad_enabled()  # noqa: SLF001
