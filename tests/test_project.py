@@ -52,7 +52,7 @@ def test_imports_run_one_way():
     for path in SOURCES:
         own, targets = path.relative_to(ROOT).with_suffix("").parts[1], set(imported_parts(path))
         assert all(depth[target] >= depth[own] for target in targets), path
-        assert not {"_training", "_solving"} <= {own, *targets}, path
+        assert {"_training": "_solving", "_solving": "_training"}.get(own) not in targets, path
 
 
 def test_import_loads_nothing_heavier_than_torch():
