@@ -65,7 +65,9 @@ def measure(
     # that y must follow as x moves.
     curvature_x += coupling_x**2 / max(curvature_y, coupling_x * size_x / size_y)
     shifts = [float(((p.point.d - at.d) / norms_d).norm()) / p.length for p in probes[0]]
-    curvature_x += curvature_y * max(shifts, default=0.0) ** 2
+    through_d = curvature_y * max(shifts, default=0.0) ** 2
+    if curvature_x < PROBING.negligible * through_d:  # else this bound only slows x down
+        curvature_x = through_d
     curvature_x = curvature_x or change / size_x**2
 
     limit = _limit(at.x)

@@ -130,6 +130,7 @@ class Probing(_Checked):
     constraint_probes: int = 6  # in place of a larger Jacobian
     alike: float = 4.0  # probes cannot tell scales within this factor apart
     noise: float = 1e3  # of a finite difference, in rounding errors
+    negligible: Fraction = 0.01  # x's own curvature, over that which y's constraints give it
     unlinked: Fraction = 1e-9  # a smaller eigenvalue of the tensors' graph Laplacian is zero
     range_exponent: Fraction = 0.2  # of the largest float: keeps squares and quotients finite
 
