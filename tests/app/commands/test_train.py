@@ -113,7 +113,7 @@ def test_the_optimizer_knows_the_length_of_the_run(monkeypatch, no_picture):
 
 @pytest.mark.filterwarnings("ignore:The model has collapsed")
 def test_text_from_training_to_predictions_and_export(capsys, no_picture):
-    save_text_model("tiny")
+    save_text_model("tiny", initializer_range=0.1, hidden_dropout_prob=0)
     rows = [(f"{WORDS[n % 5]} {word}", word) for n, word in enumerate(["good", "bad"] * 30)]
     Path("reviews.csv").write_text("\n".join(map(",".join, [("text", "mood"), *rows])))
     train(
