@@ -20,7 +20,7 @@ parser.add_argument("--data", type=Path, help="a file whose lines are a text, a 
 parser.add_argument("--eps", type=float, default=0.3)
 parser.add_argument("--steps", type=int, default=80)
 parser.add_argument("--batch-size", type=int, default=16)
-parser.add_argument("--lr", type=float, default=1e-4)
+parser.add_argument("--lr", type=float, default=2e-4)
 parser.add_argument("--max-tokens", type=int, default=64)
 parser.add_argument("--test-size", type=int, default=60)
 args = parser.parse_args()
@@ -34,11 +34,11 @@ else:
     subjects = ["the film", "the acting", "the story", "the ending", "the music", "the script"]
     praise = ["good", "great", "moving", "clever", "fresh", "funny", "superb", "charming"]
     blame = ["bad", "dull", "weak", "awful", "stale", "clumsy", "tedious", "shallow"]
-    verbs = ["was", "felt", "was very", "was not", "was never"]
-    rows = []
-    for subject, verb, word in itertools.product(subjects, verbs, praise + blame):
-        liked = (word in praise) != (verb in ("was not", "was never"))
-        rows.append([f"{subject} {verb} {word}", "positive" if liked else "negative"])
+    verbs = ["was", "felt", "seemed", "was very", "was rather"]
+    rows = [
+        [f"{subject} {verb} {word}", "positive" if word in praise else "negative"]
+        for subject, verb, word in itertools.product(subjects, verbs, praise + blame)
+    ]
 classes = sorted({name for _, name in rows})
 labels = torch.tensor([classes.index(name) for _, name in rows])
 tokenizer = AutoTokenizer.from_pretrained(args.model)

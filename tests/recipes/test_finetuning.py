@@ -33,7 +33,8 @@ def test_the_image_classifier_gets_robust_within_its_drift_bound(run):
 
 def test_the_text_classifier_trains_under_the_attack(run):
     # Every other word is of class 1, and the pretrained model knows it.
-    model = save_text_model("tiny", initializer_range=0.1)
+    dropout = {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
+    model = save_text_model("tiny", initializer_range=0.1, **dropout)
     torch.nn.init.normal_(model.get_input_embeddings().weight)
     adam, labels = torch.optim.Adam(model.parameters(), 5e-3), torch.arange(32) % 2
     for _ in range(30):
@@ -51,7 +52,15 @@ def test_the_text_classifier_trains_under_the_attack(run):
     plain, adversarial = found["results"].values()
     assert adversarial.clean_accuracy > 0.9
     assert plain.robust_accuracy < plain.clean_accuracy - 0.3
-    assert found["loss"] > 3 * found["model"].eval()(**found["batch"]).loss
+
+    # The closure moves the embeddings of all real tokens, and of no padding, within the ball.
+    model, batch, seen = found["model"], found["batch"], []
+    model.bert.embeddings.LayerNorm.register_forward_pre_hook(lambda _, x: seen.append(x[0]))
+    found["closure"]()
+    model(**batch)
+    delta = seen[0] - seen[1]
+    assert torch.equal(delta.any(2), batch["attention_mask"].bool())
+    assert delta.norm(dim=(1, 2)).max() <= 3 + 1e-4
 
 
 def test_the_language_model_learns_as_far_as_its_drift_bound_allows(run):
