@@ -65,7 +65,7 @@ class AdversarialTrainer(Trainer):
         """Mix ``Seq2SeqTrainer`` in, if the training arguments are its own."""
         given = (*arguments, *settings.values())
         if any(isinstance(value, Seq2SeqTrainingArguments) for value in given):
-            cls = cls if issubclass(cls, Seq2SeqTrainer) else _with_generation(cls)
+            cls = cls if issubclass(cls, Seq2SeqTrainer) else _with_generation(cls)  # type: ignore[arg-type]
         return super().__new__(cls)
 
     def __init__(
@@ -105,7 +105,8 @@ class AdversarialTrainer(Trainer):
 
     def create_optimizer(self, *arguments: Any, **settings: Any) -> Any:
         """Make the optimizer that the training arguments describe the base of ours."""
-        base = inner = super().create_optimizer(*arguments, **settings)
+        base = super().create_optimizer(*arguments, **settings)
+        inner: Any = base
         while inner is not None and not isinstance(inner, FALOptimizer):
             inner = getattr(inner, "optimizer", None)  # accelerate wraps it for each run
         if inner is not None:
@@ -144,7 +145,7 @@ class AdversarialTrainer(Trainer):
         batches, self._micro_batches = self._micro_batches, []
         if self._training is None or self._training[0].model is not self.model:
             self._training = self._readers()
-            if self.args.torch_compile or is_compiled(self.model):
+            if self.args.torch_compile or is_compiled(self._training[0].model):
                 self._until_trained.enter_context(self._training[0].hooked())
         closures = [
             functools.partial(self._loss, model.train(), *share)
@@ -184,7 +185,7 @@ class AdversarialTrainer(Trainer):
                 # The progress bar has followed the attack, which takes nearly all the time.
                 quiet = _replaced(self.callback_handler, "on_prediction_step", no_event)
                 stack.enter_context(quiet)
-            output = loop(prediction_loss_only, ignore_keys, metric_key_prefix)
+            output: Any = loop(prediction_loss_only, ignore_keys, metric_key_prefix)
         output.metrics.update({f"{metric_key_prefix}_{k}": v for k, v in robust.items()})
         return output
 
@@ -251,7 +252,8 @@ class AdversarialTrainer(Trainer):
         """Return a micro-batch's weighted loss, with `Outputs` if there are constraints."""
         assert self._training is not None
         (target, labels), clean = self._training, dict(batch)
-        index, seen = clean.pop("index", None), []
+        index = clean.pop("index", None)
+        seen: list[Tensor] = []
 
         def perturber(attack: Perturbation, inputs: Tensor, mask: Tensor | None) -> Perturb:
             own = index if index is not None and len(index) == len(inputs) else None
