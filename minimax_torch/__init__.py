@@ -15,7 +15,7 @@ from ._solving.paper.constants import Constants
 from ._solving.solve import SolveResult
 from ._solving.status import Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Constants",

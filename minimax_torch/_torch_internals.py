@@ -18,6 +18,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 # torch and its schedulers put a few wrappers between a caller and `step`.
 CALLER_DEPTH = 12
+# Prefixes of the names of autograd nodes that leave the values as they are.
+RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
 
 
 def is_reentrant_checkpoint_error(error: RuntimeError) -> bool:
@@ -38,6 +40,26 @@ def is_freed_graph_error(error: RuntimeError) -> bool:
 def is_division(node: Node) -> bool:
     """Say whether this node of an autograd graph is a division."""
     return node.name().startswith("Div")
+
+
+def is_sigmoid_output(tensor: torch.Tensor) -> bool:
+    """Say whether the tensor's graph ends in a sigmoid, changes of shape aside."""
+    node = tensor.grad_fn
+    while node is not None and node.name().startswith(RESHAPES):
+        node = node.next_functions[0][0]
+    return node is not None and node.name().startswith("Sigmoid")
+
+
+def is_compiled(model: torch.nn.Module) -> bool:
+    """Say whether `torch.compile` has wrapped a part of the model, or compiled it in place."""
+    marks = ("_orig_mod", "_compiled_call_impl")
+    return any(getattr(m, mark, None) is not None for m in model.modules() for mark in marks)
+
+
+def uncompiled() -> contextlib.AbstractContextManager[object]:
+    """Run compiled modules eagerly, without loading the compiler if nothing has."""
+    loaded = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if loaded else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

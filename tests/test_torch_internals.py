@@ -44,6 +44,22 @@ def test_divisions_are_recognized():
     assert [*map(internals.is_division, nodes)] == [True, True, False]
 
 
+def test_a_final_sigmoid_is_recognized():
+    x = torch.ones(2, 1, requires_grad=True)
+    outputs = x.sigmoid()[:, 0].clone().view(1, 2).double(), x.sigmoid() * 2, x
+    assert [*map(internals.is_sigmoid_output, outputs)] == [True, False, False]
+
+
+def test_compiled_modules_are_recognized_and_can_run_eagerly():
+    in_place, graphs = nn.ReLU(), []
+    in_place.compile(backend="eager")
+    wrapped = torch.compile(nn.Tanh(), backend=lambda graph, _: graphs.append(graph) or graph)
+    assert [*map(internals.is_compiled, (in_place, wrapped, nn.ReLU()))] == [True, True, False]
+    with internals.uncompiled():
+        wrapped(torch.ones(1))
+    assert not graphs
+
+
 def test_ddp_decides_on_its_broadcast_by_the_flag_that_we_clear():
     ddp = nn.parallel.DistributedDataParallel
     assert "require_forward_param_sync" in inspect.getsource(ddp.will_sync_module_buffers)

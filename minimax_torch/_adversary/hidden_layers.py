@@ -12,7 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from .._layers import overridden
-from .._torch_internals import in_function_forward, next_node_number, running_node_number
+from .._torch_internals import (
+    in_function_forward,
+    next_node_number,
+    running_node_number,
+    uncompiled,
+)
 from .base import Mode
 from .examples import ExampleAdversary, Perturb
 
@@ -110,10 +115,3 @@ def with_first(output: Any, value: Tensor) -> Any:
     if hasattr(output, "_fields"):  # a named tuple
         return type(output)(value, *output[1:])
     return type(output)([value, *output[1:]]) if isinstance(output, (tuple, list)) else value
-
-
-def uncompiled() -> contextlib.AbstractContextManager[Any]:
-    """Run compiled modules eagerly: a graph that was compiled earlier ignores a new hook."""
-    if "torch._dynamo" not in sys.modules:
-        return contextlib.nullcontext()
-    return torch.compiler.set_stance("force_eager")

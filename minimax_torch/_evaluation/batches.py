@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from .._adversary.hidden_layers import first_of, with_first
 from .._adversary.indexed import Indexed
-from .classifier import uncompiled
+from .._torch_internals import uncompiled
 
 BATCH_SIZE = 250
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -61,12 +60,6 @@ def under_attack(model: nn.Module) -> Iterator[None]:
             module.training = training
         for recurrent, dropout in dropouts:
             recurrent.dropout = dropout
-
-
-def uncompiled() -> contextlib.AbstractContextManager[Any]:
-    """Run compiled modules eagerly, without loading the compiler if nothing has."""
-    loaded = "torch._dynamo" in sys.modules
-    return torch.compiler.set_stance("force_eager") if loaded else contextlib.nullcontext()
 
 
 def _set_eval_mode(module: nn.Module) -> None:

@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from .._tensors import upcast
+from .._torch_internals import is_sigmoid_output, uncompiled
 from . import tasks
 from .batches import Examples
-from .classifier import tensor_of, uncompiled
+from .classifier import tensor_of
 from .search import ROUNDING
 
 REPEATS = 2  # further passes over the first batch, which look for randomness
 FAR, SATURATED = 1e3, 1e-3  # inputs this far out bring a sigmoid this close to 0 or 1
 # Another entry of a tuple is clearly better than the first: by this much, on more than a few.
 CLEARLY_BETTER, FEW = 0.3, 8
-# Prefixes of the names of autograd nodes that leave the values as they are.
-RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
 
 
 def detect_task(batch: Examples, output: Any) -> tasks.Task:
@@ -77,10 +76,7 @@ def _in_unit_interval(values: Tensor) -> bool:
 def _ends_in_sigmoid(batch: Examples) -> bool:
     with uncompiled():  # a compiled graph is a single node
         output = tensor_of(batch(batch.inputs.clone().requires_grad_()))
-    node = output.grad_fn
-    while node is not None and node.name().startswith(RESHAPES):
-        node = node.next_functions[0][0]
-    if node is not None and node.name().startswith("Sigmoid"):
+    if is_sigmoid_output(output):
         return True
     if output[0].numel() > 1 and like_probabilities(output.movedim(1, -1).flatten(0, -2)):
         return False  # a softmax

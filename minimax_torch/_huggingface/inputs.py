@@ -210,12 +210,6 @@ class _Pass:
         return None, False
 
 
-def is_compiled(model: nn.Module) -> bool:
-    """Say whether `torch.compile` has wrapped a part of the model, or compiled it in place."""
-    marks = ("_orig_mod", "_compiled_call_impl")
-    return any(getattr(m, mark, None) is not None for m in model.modules() for mark in marks)
-
-
 def is_encoder_decoder(model: nn.Module) -> bool:
     """Say whether the model's config says so."""
     return getattr(getattr(model, "config", None), "is_encoder_decoder", False)

@@ -253,7 +253,8 @@ class FALOptimizer(torch.optim.Optimizer):
             closure: As for `step`.
             tol: The bound on each of the six residuals of the paper's Definition 2.
             method: ``"adaptive"``, or ``"paper"`` for the algorithms as printed.
-            max_evaluations: The most calls of the closure.
+            max_evaluations: The most calls of the closure, over all starts. If they run out,
+                calling again goes on from the same step.
             constants: For ``"paper"``. By default, `estimate_constants` supplies them.
             progress: Shows a progress bar.
             rtol: Raises each tolerance to this share of a size at the start: of the constraints'
@@ -261,7 +262,9 @@ class FALOptimizer(torch.optim.Optimizer):
             max_seconds: The most time, by the clock.
             callback: Called at every accepted point, which the parameters then hold, with a row
                 like those of ``history``. A true result stops the solve.
-            starts: Solves from the given start and ``starts - 1`` others, and keeps the best.
+            starts: Solves from the given start and ``starts - 1`` others, and leaves the converged
+                point of least value. One KKT point may be a poor attack; ``result.starts`` lists
+                each start's status and value.
 
         Examples:
             >>> x = torch.zeros(1, dtype=torch.float64, requires_grad=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import sys
 from collections.abc import Iterator
 
 import torch
@@ -15,6 +14,7 @@ from .._problem.constraints import Constraint
 from .._problem.game import Game
 from .._problem.multipliers import SharedMultipliers
 from .._tensors import is_sharded, without_tf32
+from .._torch_internals import uncompiled
 from ..prox import Operator
 from .kkt import Duals, Point
 from .oracle import ClosureOracle, Player
@@ -141,8 +141,7 @@ def opened(game: Game, closure: Closure) -> Iterator[Setup]:
         for tensor in tensors:
             tensor.grad = None
         # Constraints take further backward passes, for which a compiled graph may be unfit.
-        eager = game.constraints and "torch._dynamo" in sys.modules
-        stance = torch.compiler.set_stance("force_eager") if eager else contextlib.nullcontext()
+        stance = uncompiled() if game.constraints else contextlib.nullcontext()
         with torch.no_grad(), without_tf32(), stance, game.opened():
             yield Setup(game, closure)
     finally:

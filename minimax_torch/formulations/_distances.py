@@ -13,6 +13,7 @@ from .. import _checks
 from .._layers import overridden, randomness_switches
 from .._problem.constraints import PooledBound
 from .._tensors import frozen, upcast
+from .._torch_internals import uncompiled
 from ._outputs import Outputs, counted
 
 _ACTIVATIONS = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU, nn.Softplus, nn.Tanh)
@@ -89,7 +90,7 @@ def feature_distance_bound(
         with contextlib.ExitStack() as stack:
             stack.enter_context(frozen(model.parameters()))
             stack.enter_context(overridden(switches))  # dropout alone would move the features
-            stack.enter_context(torch.compiler.set_stance("force_eager"))  # graphs miss new hooks
+            stack.enter_context(uncompiled())  # graphs miss new hooks
             for layer in chosen:
                 stack.enter_context(
                     layer.register_forward_hook(lambda _, __, out: found.append(out))
