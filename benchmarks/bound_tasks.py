@@ -33,9 +33,8 @@ class BoundTask:
     lr: float = 3e-3
     batch_size: int = 128
     eps: float = 0.0
-    lengths: tuple[int, ...] = (200, 1000, 3000)
-    rates: tuple[float, ...] = (0.003, 0.01, 0.05, 0.2, 1.0)  # Cooper's grid
-    half_precision: bool = False
+    lengths: tuple[int, ...] = (200, 1000, 2000)
+    rates: tuple[float, ...] = (0.01, 0.05, 0.2, 1.0)  # Cooper's grid
 
 
 @functools.cache
@@ -100,7 +99,6 @@ def on_fashion(bound: Callable[[nn.Module, float], Any], levels: dict[int, float
         eps=REFERENCE.eps,
         lengths=tuple(levels),
         rates=(0.005, 0.02, 0.1),
-        half_precision=True,
     )
 
 

@@ -87,10 +87,9 @@ def train(
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, task.lr, total_steps=steps)
     for _, batch in zip(range(steps), batches(rows, task.batch_size), strict=False):
         other = held_out and next(held_out)
-        with torch.autocast("cpu", torch.bfloat16, task.half_precision):
-            optimizer.step(
-                lambda: finish(*closure(batch)), held_out=held_out and (lambda: closure(other))
-            )
+        optimizer.step(
+            lambda: finish(*closure(batch)), held_out=held_out and (lambda: closure(other))
+        )
         schedule.step()
 
 

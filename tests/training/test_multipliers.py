@@ -23,7 +23,7 @@ def test_the_update_is_the_printed_one():
         assert optimizer.multipliers["c"].item() == pytest.approx(estimate, abs=1e-9)
         multiplier = max(0, multiplier + 20 * t / total**2 * penalty * (c + scale / t**0.5))
         square += (c * c - square) / min(t, total / 10)
-        penalty = (multiplier + 0.03 * min(1, 10 * t / total) / square**0.5) / square**0.5
+        penalty = (multiplier + 0.05 * min(1, 10 * t / total) / square**0.5) / square**0.5
     assert multiplier > 0.05
 
 
@@ -42,7 +42,7 @@ def multiplier_after(steps, total_steps, share=1.0):
 def test_a_multiplier_grows_as_far_in_any_run_and_for_a_rare_group_and_does_so_late():
     runs = (150, 150), (600, 600), (600, 600, 0.25), (300, 600)
     *whole, half = (math.log(multiplier_after(*run).multipliers["c"]) for run in runs)
-    assert whole == pytest.approx([10 + math.log(0.06)] * 3, abs=1)
+    assert whole == pytest.approx([10 + math.log(0.1)] * 3, abs=1)
     assert half < whole[1] - 5
 
 

@@ -4,7 +4,7 @@ For each entry of a constraint, with c its value on the batch at step t of T:
 
     s       = the root mean square of c over the last T / 10 steps, at most 100
     m       = the mean of c over the last T / 30 steps, at most 20
-    rho     = (|lambda| + 0.03 / s) / s                    the penalty
+    rho     = (|lambda| + 0.05 / s) / s                    the penalty
     mu      = [lambda + rho * m]_+                         the estimate that both players use
     eta     = 20 t / T^2                                   the dual step size; Algorithm 2 has 1
     lambda <- [lambda + eta * rho * (c + s / sqrt(t))]_+
@@ -55,7 +55,7 @@ class DualSettings:
     mean_parts: int = 30
     scale_steps: int = 100
     scale_parts: int = 10
-    first_multiplier: float = 0.03
+    first_multiplier: float = 0.05
     growth: float = 10.0
     shortest_run: int = 1000
     largest_step: float = 0.25
