@@ -93,7 +93,7 @@ def on_fashion(bound: Callable[[nn.Module, float], Any], levels: dict[int, float
     """A shorter run cannot reach a longer one's bound, so each length has its own."""
     return BoundTask(
         REFERENCE.data,
-        lambda: quicken(REFERENCE.model()),
+        lambda: quicken(REFERENCE.network()),
         lambda model, steps: bound(model, levels[steps]),
         REFERENCE.lr,
         eps=REFERENCE.eps,

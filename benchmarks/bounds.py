@@ -197,13 +197,14 @@ if __name__ == "__main__":
         methods={"nargs": "*", "default": methods[:2], "choices": methods},
         lengths={"type": int, "nargs": "*", "default": [0, 1, 2], "help": "0 is the shortest"},
         seeds={"type": int, "nargs": "*", "default": [0, 1, 2]},
+        rates={"type": float, "nargs": "*", "help": "of Cooper's grid; by default all"},
         cost={"action": "store_true", "help": "time a step on a task without an attack instead"},
     )
     for name in options.tasks:
         if options.cost:
             step_cost(name)
             continue
-        grid = [f"cooper {rate}" for rate in TASKS[name].rates]
+        grid = [f"cooper {rate}" for rate in options.rates or TASKS[name].rates]
         for method in (
             m for kind in options.methods for m in (grid if kind == "cooper" else [kind])
         ):
