@@ -1,4 +1,4 @@
-"""Training against an adversary that obeys a table's rules, on made-up records."""
+"""Training against an adversary that obeys a table's domain constraints, on made-up records."""
 
 import torch
 from torch import Tensor, nn
@@ -56,4 +56,4 @@ for attacked in (False, True):
 
 stored = attack(inputs[train], train, mask=movable)  # to within the 1/127 of eps that is stored
 obeyed = ((in_order(stored).amax(1) < 2e-3) & (adds_up(stored).abs() < 2e-3)).float().mean()
-print(f"{obeyed:.1%} of the training points obey the rules\n{optimizer.constraint_report()}")
+print(f"{obeyed:.1%} of the training points obey the constraints\n{optimizer.constraint_report()}")

@@ -58,7 +58,7 @@ class Game:
 
     def usage_checks(self) -> list[UsageCheck]:
         """Collect what the closure may have done wrong in calling the adversaries."""
-        return [mistake for adversary in self.adversaries for mistake in adversary.usage_checks()]
+        return [check for adversary in self.adversaries for check in adversary.usage_checks()]
 
     def commit(self, rows: int) -> None:
         """Let the adversaries store what they found. `rows` exceeds every example's index."""

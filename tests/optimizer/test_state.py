@@ -6,7 +6,7 @@ from problems import KNOWN
 from rigs import FIXTURES, MIXES, Mix, Rig, assert_same
 
 from minimax_torch import FALOptimizer, prox
-from minimax_torch.formulations import robust_loss
+from minimax_torch.formulations import parity_bound, robust_loss
 
 
 def through_a_file(state):
@@ -93,6 +93,31 @@ def test_format_1_still_loads_whole():
     optimizer, _, _, y = KNOWN["coupled"].build()
     optimizer.load_state_dict(saved["with_tensor_adversary"])
     assert torch.equal(y, saved["with_tensor_adversary"]["fal"]["adversary"]["y"][0])
+
+
+def test_format_3_still_loads_whole():
+    saved, mix = torch.load(FIXTURES / "state_dict_format_3.pt", weights_only=True), Mix(MIXES[-1])
+    mix.model.load_state_dict(saved["model"])
+    mix.optimizer.load_state_dict(saved["optimizer"])
+    assert_same(mix.optimizer.state_dict(), saved["optimizer"])
+    assert_same(mix.optimizer.multipliers, saved["multipliers"])
+    assert mix.optimizer.total_steps == 30
+    mix.step()
+
+
+def test_resume_is_exact_for_a_gap_that_counts_earlier_examples():
+    def rig():
+        built = Rig(coupled=False, total_steps=20)
+        built.optimizer.add_constraint(parity_bound(0.01, lambda out: out.labels % 2, 2))
+        return built
+
+    unbroken, resumed = rig(), rig()
+    unbroken.train(8)
+    saved = through_a_file(unbroken.snapshot())
+    resumed.model.load_state_dict(saved["model"])
+    resumed.optimizer.load_state_dict(saved["optimizer"])
+    unbroken.train(4, 8), resumed.train(4, 8)
+    assert_same(resumed.snapshot(), unbroken.snapshot())
 
 
 def test_format_2_still_loads_whole():

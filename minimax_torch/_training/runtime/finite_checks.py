@@ -71,5 +71,5 @@ def _check_batches(game: Game, checks: DeferredChecks) -> None:
         checks.expect_not(overshoot, batch.bounds_error)
         if batch.index is not None:
             checks.note_index(batch.index)
-    for mistake in game.usage_checks():
-        checks.expect_not(*mistake)
+    for check in game.usage_checks():
+        checks.expect_not(*check)
