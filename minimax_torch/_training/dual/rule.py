@@ -4,15 +4,16 @@ For each entry of a constraint, with c its value on the batch at step t of T:
 
     s       = the root mean square of c over the last T / 10 steps, at most 100
     m       = the mean of c over the last T / 30 steps, at most 20
-    rho     = (|lambda| + 0.05 / s) / s                    the penalty
-    mu      = [lambda + rho * m]_+                         the estimate that both players use
-    eta     = 20 t / T^2                                   the dual step size; Algorithm 2 has 1
+    rho     = (|lambda| + a / s) / s, a = min(0.05, 20 / T)   the penalty
+    mu      = [lambda + rho * m]_+                            the estimate that both players use
+    eta     = 20 t / T^2                                      the dual step size; Algorithm 2 has 1
     lambda <- [lambda + eta * rho * (c + s / sqrt(t))]_+
 
 Only c / s enters, so a constraint's units do not matter. The step sizes add up to 10, so lambda can
 grow by a factor of e^10 in a run of any length. It does most of that late: early on a bound fails
-because the model is untrained, and a multiplier that grew then would wind up. The last term aims
-one standard error inside the bound, since otherwise half of all runs would end outside it.
+because the model is untrained, and a multiplier that grew then would wind up. A long run spends
+more steps so, and starts from a smaller a. The last term aims one standard error inside the bound,
+since otherwise half of all runs would end outside it.
 
 Batches count by their examples in the entry, so a rare group's multiplier moves as far as any.
 A deterministic problem has no noise to average out, and no reason to wait: see deterministic.py.
@@ -41,6 +42,7 @@ class DualSettings:
         scale_parts: A longer memory would hold a short run's first violation until its end.
         first_multiplier: What an entry of size s adds to the loss while lambda is still zero. It
             is phased in over the memory of s, while s is still being found.
+        short_run: In a run of more steps than this, that falls as 1 / T.
         growth: The sum of the dual step sizes over a run.
         shortest_run: Without T, or past it, a run is taken to be half over and at least this long.
         largest_step: The cap on eta, which only the shortest runs meet.
@@ -56,6 +58,7 @@ class DualSettings:
     scale_steps: int = 100
     scale_parts: int = 10
     first_multiplier: float = 0.05
+    short_run: int = 400
     growth: float = 10.0
     shortest_run: int = 1000
     largest_step: float = 0.25
@@ -75,9 +78,10 @@ RECENT_PARTS = 10
 
 
 class Pace(NamedTuple):
-    """What the run's length sets: eta, and the memories of m and s in steps."""
+    """What the run's length sets: eta, a, and the memories of m and s in steps."""
 
     eta: float
+    first_multiplier: float
     mean_steps: float
     scale_steps: float
 
@@ -88,6 +92,7 @@ class Pace(NamedTuple):
         length = total_steps if total_steps and known else max(SETTINGS.shortest_run, 2 * step)
         return cls(
             min(2 * SETTINGS.growth * step / length**2, SETTINGS.largest_step),
+            SETTINGS.first_multiplier * min(1, SETTINGS.short_run / length),
             max(2, min(SETTINGS.mean_steps, length / SETTINGS.mean_parts)),
             max(2, min(SETTINGS.scale_steps, length / SETTINGS.scale_parts)),
         )
@@ -149,7 +154,8 @@ def update(
     # rho. A value that has only ever been rounding has no scale, and must not be blown up to one.
     inverse = (dual.peak > 8 * torch.finfo(value.dtype).eps) / dual.scale.clamp(min=1e-12)
     phase_in = 1.0 if on_adversary else min(1.0, t / pace.scale_steps)
-    first = 0.0 if penalty else SETTINGS.first_multiplier * phase_in
+    paced = dual.noisy and not on_adversary
+    first = 0.0 if penalty else (pace if paced else SETTINGS).first_multiplier * phase_in
     dual.penalty = dual.multiplier.abs().add_(inverse, alpha=first).mul_(inverse)
     if penalty:
         dual.penalty += penalty
