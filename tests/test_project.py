@@ -62,13 +62,10 @@ def test_import_loads_nothing_heavier_than_torch():
 
 
 def test_a_wheel_holds_every_module_and_config():
-    shutil.copytree(
-        ROOT,
-        "source",
-        ignore=shutil.ignore_patterns(
-            ".*", "benchmarks", "runs", "site", "data?*", "build", "*.egg-info"
-        ),
-    )
+    for folder in ("minimax_torch", "configs"):
+        shutil.copytree(ROOT / folder, Path("source", folder))
+    for name in ("setup.py", "setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, "source")
     python("-c", "import os, setuptools.build_meta as b; os.chdir('source'); b.build_wheel('..')")
     names = set(zipfile.ZipFile(next(Path().glob("*.whl"))).namelist())
     assert {path.relative_to(ROOT).as_posix() for path in SOURCES} <= names

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..kkt import Duals
@@ -19,8 +18,8 @@ from .scales import is_affine
 from .tuning import PRECONDITIONER, PROBING
 
 # The model is small, and is solved in NumPy: in float64 on any device, and with less overhead.
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+Array = np.ndarray  # of float64
+Mask = np.ndarray  # of bool
 
 
 def is_worthwhile(term: Term, jacobian: Tensor | None, always: bool) -> bool:
