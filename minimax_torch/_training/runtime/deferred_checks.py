@@ -47,7 +47,7 @@ class DeferredChecks:
 
     def read(self, ranks: Ranks, examples: int, device: torch.device) -> CheckResults:
         """Exchange and read the scalars. Every rank raises if any rank's input is at fault."""
-        highest = []
+        highest: list[Tensor] = []
         if self._indices:
             indices = torch.cat(self._indices) if self._indices[1:] else self._indices[0]
             lowest, *highest = indices.aminmax()
