@@ -121,7 +121,9 @@ def measure(name: str, steps: int, method: str, seed: int) -> dict[str, Any]:
     result = evaluate(model, sample, attack, steps=10, restarts=1)
     row["accuracy"] = 100 * result.robust_accuracy
     if name.startswith("class") and method == "ours":  # the same examples under both attacks
-        worst = evaluate(model, sample, attack, keep=True).adversarial
+        # The default attack stops at the first error, which is not the worst point for a loss.
+        loss = nn.CrossEntropyLoss(reduction="none") if name == "class_loss" else None
+        worst = evaluate(model, sample, attack, loss=loss, keep=True).adversarial
         row["over_sample"] = over(model, attack, bound, sample)
         row["over_attacked"] = over(model, None, bound, (worst, sample[1]))
     return row
