@@ -15,6 +15,9 @@ SAFEGUARD = 1e7
 ROUNDING = 1e-4
 # Independent values change direction at this share of their steps.
 RANDOM_TURNS = 2 / 3
+# Values that turn less often carry no noise. It is three standard errors lower, and above the 1/3
+# of Adam's ringing near a solution, which the lag of an average would feed.
+SMOOTH_TURNS = 0.45
 # What `solve` leaves counts as this many steps of `step`.
 SOLVED = 100
 # A new batch's share in the running means of a constraint per example.
@@ -62,7 +65,7 @@ class SharedMultipliers:
     @property
     def noisy(self) -> bool:
         """Whether the values carry batch noise."""
-        return self.turns > RANDOM_TURNS / 2
+        return self.turns > SMOOTH_TURNS
 
     def resume(self, multiplier: Tensor) -> None:
         """Go on from a solved problem, whose active values are too near zero to show a scale."""
