@@ -28,7 +28,7 @@ class Batch:
         self.inputs, self.bounds = region.inputs, region.bounds
         self.position = 0  # among the inputs of the same examples
         self.delta = self.inputs.new_zeros(())
-        self.warm: Tensor | None = None  # which examples have a warm start; None if none can
+        self.warm: Tensor | None = None  # which examples have a stored start; None if none can
         self.leaf: Tensor | None = None
         self.concavity = 0.0
 

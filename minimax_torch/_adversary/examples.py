@@ -40,7 +40,7 @@ class ExampleAdversary(Adversary):
         self._closure = self._asked = 0
         self._cache: dict[tuple[int, int], Tensor] = {}
         self._usage_checks: list[UsageCheck] = []
-        self._warned = False
+        self._warned = self._restart = False
         self.until_next_call: list[Callable[[], None]] = []  # what to undo then, such as hooks
 
     @property
@@ -54,6 +54,7 @@ class ExampleAdversary(Adversary):
             yield
         finally:
             self.mode, self.batches, self.used, self._usage_checks = None, [], [], []
+            self._restart = False
             self._calls.clear()
             self._cache.clear()
             self._end_call()
@@ -64,6 +65,12 @@ class ExampleAdversary(Adversary):
         self._calls[closure].present = []
         for request in self._calls[closure].first:
             request.batch.leaf = None
+
+    def start(self, restart: bool) -> None:
+        self._restart, drawn = restart, 0
+        for batch in self.batches:
+            self._store(batch.position).read(batch, drawn, restart)
+            drawn += len(batch)
 
     def perturber(self, inputs: Tensor, index: Any, mask: Tensor | None) -> Perturb:
         """Serve one call of the attack: return the function that perturbs these inputs.
@@ -167,7 +174,7 @@ class ExampleAdversary(Adversary):
         index = None if index is None else index.to(inputs.device, torch.long)
         batch = self.threat.batch(inputs, index, mask)
         batch.position, batch.concavity = position, self.concavity
-        self._store(position).read(batch, sum(map(len, self.batches)))
+        self._store(position).read(batch, sum(map(len, self.batches)), self._restart)
         return batch
 
     def _outside_a_step(self, inputs: Tensor, index: Tensor | None, mask: Tensor | None) -> Batch:

@@ -27,7 +27,7 @@ class Store:
     """Perturbations in units of eps, so that they stay valid when eps is ramped."""
 
     seed: int
-    draws: int = 0  # random starts handed out without an index
+    draws: int = 0  # examples served so far, which moves the random starts along
     overflowed: bool = False  # storing has stopped; a resume with a larger cap restarts it
     codes: Tensor | None = None
     scales: Tensor | None = None  # negative for an example not seen yet
@@ -44,14 +44,15 @@ class Store:
         """Return the arguments that rebuild it."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def read(self, batch: Batch, drawn: int) -> None:
-        """Give each example its start: the stored one, or else a random one."""
+    def read(self, batch: Batch, drawn: int, restart: bool) -> None:
+        """Give each example its stored start; or a random one if it has none, or to `restart`."""
         like, index, region = batch.inputs, batch.index, batch.region
         known = index is not None and not self.overflowed and self._fits(like)
         if index is None or not known:
             index = torch.arange(len(like), device=like.device) + (self.draws + drawn) % WINDOWS
+        window = index + self.draws % WINDOWS if known and restart else index  # anew at each visit
         windows = self._windows(like[0].numel(), like.device)
-        codes = windows.index_select(0, index * WINDOW_STRIDE % WINDOWS).view(like.shape)
+        codes = windows.index_select(0, window * WINDOW_STRIDE % WINDOWS).view(like.shape)
         scales: Any = region.noise_scale()
         if known and self.codes is not None and self.scales is not None:
             self.codes, self.scales = self.codes.to(like.device), self.scales.to(like.device)
@@ -59,11 +60,12 @@ class Store:
             rows = index.clamp(0, len(self.scales) - 1)
             stored = self.scales.index_select(0, rows)
             batch.warm = per_example((stored >= 0).logical_and_(rows == index), like)
+            resumed = torch.zeros_like(batch.warm) if restart else batch.warm
             if region.order != torch.inf:
-                scales = torch.where(batch.warm, per_example(stored, like), scales).to(like.dtype)
+                scales = torch.where(resumed, per_example(stored, like), scales).to(like.dtype)
             # A select by arithmetic, which is quicker than `where`; an int8 overflow wraps back.
             change = self.codes.index_select(0, rows).sub_(codes)
-            codes = codes.addcmul_(change, batch.warm.view(torch.int8))
+            codes = codes.addcmul_(change, resumed.view(torch.int8))
         batch.delta = region.shrink(codes.to(like.dtype).mul_(scales * (region.eps / LEVELS)))
 
     def write(self, batch: Batch, rows: int, max_bytes: int) -> None:
@@ -71,8 +73,8 @@ class Store:
         delta, index, region = batch.delta.detach(), batch.index, batch.region
         if index is not None and not self.overflowed:
             self._reserve(delta, rows, max_bytes)
+        self.draws += len(delta)
         if index is None or self.codes is None or self.scales is None:
-            self.draws += len(delta)
             return
         if region.order == torch.inf:
             factor = LEVELS * region.inverse

@@ -126,8 +126,9 @@ def test_format_2_still_loads_whole():
     mix.optimizer.load_state_dict(saved["optimizer"])
     old, new = saved["optimizer"], mix.optimizer.state_dict()
     assert_same([new["state"], new["param_groups"]], [old["state"], old["param_groups"]])
-    for key in old["fal"].keys() - {"format", "loss_trend", "constraints"}:
+    for key in old["fal"].keys() - {"format", "loss_trend", "constraints", "effort"}:
         assert_same(new["fal"][key], old["fal"][key])
+    assert old["fal"]["effort"].items() <= new["fal"]["effort"].items()
     before, after = (state["fal"]["constraints"]["loss"]["dual"] for state in (old, new))
     assert_same(after["multiplier"], before["multiplier"])
     assert_same(mix.optimizer.multipliers, saved["multipliers"])

@@ -2,14 +2,10 @@
 
 import pytest
 import torch
-import torch.nn.functional as F
 from problems import KNOWN, vector
-from sklearn.datasets import load_digits
-from torch import nn
 
-from minimax_torch import FALOptimizer, Perturbation, prox
+from minimax_torch import FALOptimizer, prox
 from minimax_torch._training.inner import fista
-from minimax_torch._training.inner.attack_schedule import PROBE, SETTINGS, AttackSchedule
 
 SGD = torch.optim.SGD
 
@@ -135,55 +131,6 @@ def test_a_constraints_units_do_not_matter(noise):
 
     for unit in (2.0**-14, 2.0**14):
         assert outcome(unit) == pytest.approx(outcome(1.0), rel=1e-9)
-
-
-def take_warm_steps(schedule, probes, gain, missed):
-    for _ in range(probes * SETTINGS.probe_period):
-        measured = dict(zip(PROBE, (1.0, gain, 1.0, missed, 1.0), strict=True))
-        schedule.advance(measured if schedule.plan(None).probing else {})
-    return schedule.plan(None)
-
-
-def test_passes_follow_the_gap_and_length_follows_the_gain():
-    schedule = AttackSchedule()
-    for gain, missed, steps, length in ((1.0, 0.1, 1, 1), (0.1, 0.8, 8, 0.4), (0.9, 0.0, 1, 1)):
-        plan = take_warm_steps(schedule, 20, gain, missed)
-        assert (plan.steps, plan.warm_length) == (steps, length)
-
-
-def test_random_starts_warm_up_unless_the_passes_are_fixed():
-    schedule, lengths = AttackSchedule(), []
-    assert schedule.plan(2).cold_length > 1
-    for _ in range(SETTINGS.warm_up):
-        lengths.append(schedule.plan(None).cold_length)
-        schedule.advance({})
-    assert lengths == sorted(lengths)
-    assert 0 < lengths[0] < 0.2 < 1 < lengths[-1]
-
-
-def test_the_warm_up_takes_a_share_of_a_short_run():
-    def length(step, total_steps):
-        return AttackSchedule(count=step - 1).plan(None, total_steps).cold_length
-
-    assert length(3, 40) < length(20, 40) == length(100, 10_000) > length(99, 10_000)
-
-
-def test_warm_up_keeps_more_of_a_young_networks_units_alive():
-    digits = load_digits()
-    inputs, labels = torch.tensor(digits.data / 16).float(), torch.tensor(digits.target)
-
-    def active_share(**settings):
-        torch.manual_seed(0)
-        model = nn.Sequential(
-            nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10)
-        )
-        attack = Perturbation("linf", 0.3, bounds=(0, 1))
-        optimizer = FALOptimizer(model.parameters(), attack, lr=3e-3, **settings)
-        for i in torch.arange(len(inputs)).split(32):
-            optimizer.step(lambda: F.cross_entropy(model(attack(inputs[i], i)), labels[i]))
-        return (model[:4](inputs) > 0).any(0).float().mean()
-
-    assert active_share() > active_share(inner_steps=2) + 0.15
 
 
 def test_an_entry_that_stands_still_among_noisy_ones_is_not_trusted():

@@ -9,13 +9,19 @@ n the usual number of steps and F the first step's gain by its linear model:
 
 On a parabola, the step that ends at the top gains exactly half of F: hence the 1/2.
 Each change is clipped to [-1, 1], and the first is scaled by the share of warm-started examples.
+
+A stored perturbation can also be worse than none: the loader may have cropped its image anew, or
+it may sit in a local maximum that the weights have just lowered. So a probe compares the step from
+it with a restart, which crosses the whole ball from a random point. If that is clearly
+ahead, restarts replace warm starts, until a probe finds those level again.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -31,16 +37,19 @@ class ScheduleSettings:
         cold_length: The first step from a random start (Wong, Rice and Kolter, 2020).
         min_length: The least `length`; the most is 1. A shorter step lags behind the weights
             between an example's visits. Steps after the first are at least half of this.
+        restart_lead: The share of its gain by which a restart must lead. A step of `cold_length`
+            from a random start falls further behind it.
         probe_period: Batches between probes.
-        probe_passes: A probe's extra passes.
+        probe_passes: A probe's extra passes, beside the two for its comparison.
         gap: The share of the loss that the usual steps may leave to a probe.
         max_passes: The cap on `passes`.
     """
 
     warm_up: int = 100
-    warm_up_share: float = 0.3
+    warm_up_share: float = 0.5
     cold_length: float = 1.25
     min_length: float = 0.4
+    restart_lead: float = 0.1
     probe_period: int = 50
     probe_passes: int = 3
     gap: float = 0.15
@@ -52,7 +61,15 @@ class ScheduleSettings:
 
 
 SETTINGS = ScheduleSettings()
-PROBE = ("warm share", "gain", "predicted gain", "missed gain", "attacked loss")
+DIAMETER = 2.0
+PROBE = ("warm share", "gain", "predicted gain", "missed gain", "attacked loss", "restart's lead")
+
+
+class Trace(NamedTuple):
+    """The loss that each pass of an ascent saw, and F."""
+
+    losses: list[Tensor]
+    predicted: Tensor
 
 
 @dataclass(frozen=True)
@@ -63,6 +80,12 @@ class Plan:
     cold_length: float  # of the first step, from a random start
     warm_length: float  # and from a stored perturbation
     probing: bool
+    restart: bool = False  # whether stored perturbations give way to random starts
+
+    @property
+    def alternative(self) -> Plan:
+        """What a probe compares this with: a step from the other start, and a pass to judge it."""
+        return Plan(2, self.cold_length, self.warm_length, False, not self.restart)
 
     @property
     def passes(self) -> int:
@@ -74,12 +97,14 @@ class Plan:
         """The length of the steps after the first."""
         return max(SETTINGS.min_length / 2, 1 / self.passes)
 
-    def summarize(
-        self, losses: Sequence[Tensor], predicted: Tensor, warm: Tensor
-    ) -> dict[str, Tensor]:
-        """Sum a probe up for `AttackSchedule.advance`, from the loss that each pass saw."""
-        usual = losses[self.steps]
-        found = warm, losses[1] - losses[0], predicted, losses[-1] - usual, usual.abs()
+    def summarize(self, own: Trace, alternative: Trace, warm_share: Tensor) -> dict[str, Tensor]:
+        """Sum a probe up for `AttackSchedule.advance`."""
+        warm, restart = (alternative, own) if self.restart else (own, alternative)
+        gain, usual = warm.losses[1] - warm.losses[0], own.losses[self.steps]
+        missed, before, after = own.losses[-1] - usual, *restart.losses[:2]
+        margin = 0.0 if self.restart else SETTINGS.restart_lead
+        lead = after - warm.losses[1] - margin * (after - before).abs()
+        found = warm_share, gain, warm.predicted, missed, usual.abs(), lead
         return dict(zip(PROBE, found, strict=True))
 
 
@@ -91,6 +116,7 @@ class AttackSchedule:
     length: float = 1.0
     passes: float = 1.0  # rounded down when used
     gap: float = 0.0  # the last probe's
+    restart: bool = False
 
     def plan(self, fixed: int | None, total_steps: int | None = None) -> Plan:
         """Plan a step. A `fixed` number of passes switches the warm-up and the probes off."""
@@ -100,14 +126,21 @@ class AttackSchedule:
         warm_up = min(SETTINGS.warm_up, SETTINGS.warm_up_share * (total_steps or math.inf))
         cold_length = SETTINGS.cold_length * min(1.0, batch / warm_up)
         probing = batch >= warm_up and batch % SETTINGS.probe_period == 0
-        return Plan(int(self.passes), cold_length, self.length, probing)
+        return Plan(
+            int(self.passes),
+            cold_length,
+            self.length,
+            probing,
+            self.restart,
+        )
 
     def advance(self, measured: Mapping[str, float]) -> None:
         """Count a step, and apply the rules if it had a probe."""
         self.count += 1
         if PROBE[0] not in measured:
             return
-        warm_share, gain, predicted, missed, loss = (measured[key] for key in PROBE)
+        warm_share, gain, predicted, missed, loss, lead = (measured[key] for key in PROBE)
+        self.restart = lead > 0
         if predicted > 0:
             change = math.exp(warm_share * _clipped(gain / predicted - 0.5, -1, 1))
             self.length = _clipped(self.length * change, SETTINGS.min_length, 1.0)

@@ -44,15 +44,18 @@ class PerturbationAscent:
         constrained = any(constraint.on_adversary for constraint in game.constraints)
         if all(a.idle for a in self.adversaries) and not (constrained and alone):
             return
+        concave = any(adversary.concavity for adversary in self.adversaries)
+        compare = plan.probing and not (concave or constrained)
+        self._start(plan.alternative if compare else plan)
         with inner_passes(self.passes), contextlib.closing(self._sweep()) as sweep:
             first = next(sweep)
             if not alone:  # the first call shows whether the constraints concern other adversaries
                 constrained = any(value is None for value in self.passes.unreached.values())
             self._begun = itertools.chain([first], sweep)
-            if any(adversary.concavity for adversary in self.adversaries) or (
-                constrained and not self._only_linear_constraints(*first)
-            ):
+            if concave or (constrained and not self._only_linear_constraints(*first)):
                 self._ascend_penalized(steps or PENALIZED_STEPS)
+            elif plan.probing:
+                self._probe(plan, compare and any(batch.index is not None for batch in first[0]))
             else:
                 self._ascend_steepest(plan)
         self._warn_of_unused()
@@ -110,10 +113,33 @@ class PerturbationAscent:
     def _leaves(self) -> list[Tensor]:
         return [batch.leaf for batch in self.passes.game.used if batch.leaf is not None]
 
-    def _ascend_steepest(self, plan: attack_schedule.Plan) -> None:
+    def _start(self, plan: attack_schedule.Plan) -> None:
+        for adversary in self.adversaries:
+            adversary.start(plan.restart)
+
+    def _probe(self, plan: attack_schedule.Plan, compare: bool) -> None:
+        """Try the other start if there is one to `compare`; then ascend for longer than usual."""
+        other = None
+        if compare:
+            other = self._traced(plan.alternative)
+            self._start(plan)
+        own = self._traced(plan)
+        batches = [batch for adversary in self.adversaries for batch in adversary.batches]
+        counts = (batch.warm.sum() for batch in batches if batch.warm is not None)
+        warm = sum(counts, torch.zeros_like(own.predicted)) / sum(map(len, batches))
+        self.passes.checks.means |= plan.summarize(own, other or own, warm)
+
+    def _traced(self, plan: attack_schedule.Plan) -> attack_schedule.Trace:
+        predictions: list[Tensor] = []
+        losses = [torch.stack(parts).sum() for parts in self._ascend_steepest(plan, predictions)]
+        return attack_schedule.Trace(losses, torch.stack(predictions).sum())
+
+    def _ascend_steepest(
+        self, plan: attack_schedule.Plan, predictions: list[Tensor] | None = None
+    ) -> list[list[Tensor]]:
+        """Return the losses by pass and micro-batch. `predictions` gets the first step's gains."""
         ascents: dict[Batch, SteepestAscent] = {}
-        losses: list[list[Tensor]] = [[] for _ in range(plan.passes)]  # by pass and micro-batch
-        predictions: list[Tensor] = []  # of the first step's gain, by batch
+        losses: list[list[Tensor]] = [[] for _ in range(plan.passes)]
         for seen in losses:
             for batches, result in self._next_pass():
                 seen.append(result.loss)
@@ -126,14 +152,10 @@ class PerturbationAscent:
                     self.constrained_pgd.project(
                         batches, starts, result.gradients, result.unweighted
                     )
-                if plan.probing and self.steps == 1:
+                if predictions is not None and seen is losses[0]:
                     moves = [b.delta - start for b, start in zip(batches, starts, strict=True)]
                     predictions.append(dot(result.gradients, moves))
-        if plan.probing:
-            totals = [torch.stack(parts).sum() for parts in losses]
-            counts = (batch.warm.sum() for batch in ascents if batch.warm is not None)
-            warm = sum(counts, torch.zeros_like(totals[0])) / sum(map(len, ascents))
-            self.passes.checks.means |= plan.summarize(totals, torch.stack(predictions).sum(), warm)
+        return losses
 
     def _ascend_penalized(self, steps: int) -> None:
         for _ in range(steps):

@@ -9,7 +9,7 @@ from ..._adversary.linear_constraints import LinearConstraints
 from ..._adversary.norms.linf import Region
 from ..._adversary.norms.product import ProductRegion
 from ..._tensors import divide, example_norm
-from .attack_schedule import Plan
+from .attack_schedule import DIAMETER, Plan
 
 MOMENTUM = 0.5
 PENALIZED_STEPS = 5
@@ -38,8 +38,9 @@ class SteepestAscent:
             return self.region.stepped(delta, gradient, plan.later_length)
         if self.is_warm is None:
             return self.region.stepped(delta, gradient, plan.cold_length)
-        length = torch.where(self.is_warm, plan.warm_length, plan.cold_length).to(delta.dtype)
-        return self.region.stepped(delta, gradient, length, self.is_warm)
+        warm_length = DIAMETER if plan.restart else plan.warm_length
+        length = torch.where(self.is_warm, warm_length, plan.cold_length).to(delta.dtype)
+        return self.region.stepped(delta, gradient, length, None if plan.restart else self.is_warm)
 
 
 class PenalizedAscent:
