@@ -34,6 +34,7 @@ def robust_loss(
     *,
     mask: Tensor | None = None,
     label_smoothing: float = 0.0,
+    logit_pairing: float = 0.0,
 ) -> tuple[Tensor, Outputs]:
     """Return the mean cross-entropy under the attack (Madry et al., 2018), and the outputs.
 
@@ -45,6 +46,9 @@ def robust_loss(
         index: Each example's index in the dataset, for warm starts.
         mask: Where it is false, the inputs do not move.
         label_smoothing: As for torch's cross-entropy. The attack ascends the unsmoothed loss.
+        logit_pairing: The weight of KL(clean || attacked) between the predictions, which curbs
+            robust overfitting. The attack ignores it. It takes a clean pass, so give three times
+            the weight on every third step: ``4.5 * (optimizer.steps % 3 == 0)``.
 
     Examples:
         >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
@@ -56,9 +60,14 @@ def robust_loss(
     logits = logits_of(model(perturbed.clone()))  # the model may change its input in place
     labels = targets(labels, logits)
     trained = losses = cross_entropy(logits, labels)
+    outputs = Outputs(inputs, perturbed, labels, logits, losses)
     if label_smoothing and not (attack is not None and attack.ascending):
         trained = cross_entropy(logits, labels, _checked_smoothing(label_smoothing))
-    return counted_mean(trained, labels), Outputs(inputs, perturbed, labels, logits, losses)
+    if logit_pairing and not (attack is None or attack.ascending or attack.threat_model.idle):
+        # The gradient goes through both sides: with either one fixed, training collapses.
+        weight = _checks.positive("logit_pairing", logit_pairing)
+        trained = trained + weight * kl_divergence(clean_logits(model, outputs), logits)
+    return counted_mean(trained, labels), outputs
 
 
 def trades_loss(

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from rigs import assert_same, blobs, network
+from torch import nn
 
 from minimax_torch import FALOptimizer, Perturbation, formulations, prox
 
@@ -179,3 +180,22 @@ def test_class_weights_on_small_batches_match_those_on_the_full_batch():
     losses = F.cross_entropy(logits, labels, reduction="none")[[0, 48, 96]]
     expected = 1 / 3 + (losses - losses.mean()) / 2
     assert weights.tolist() == pytest.approx(expected.tolist(), abs=0.01)
+
+
+def test_logit_pairing_is_trained_on_through_both_sides_but_not_attacked():
+    model, inputs, labels = nn.Linear(4, 3), torch.rand(6, 4), torch.arange(6) % 3
+    attack, seen = Perturbation("linf", 0.3), []
+    optimizer = FALOptimizer(model.parameters(), attack, lr=0.0)
+
+    def closure():
+        seen.append(formulations.robust_loss(model, attack, inputs, labels, logit_pairing=2.0))
+        return seen[-1]
+
+    optimizer.step(closure)
+    (attacked, first), (trained, last) = seen
+    assert attacked.item() == pytest.approx(F.cross_entropy(first.logits, labels).item())
+    logits = model(last.perturbed.detach())
+    p, q = (torch.distributions.Categorical(logits=z) for z in (model(inputs), logits))
+    expected = F.cross_entropy(logits, labels) + 2 * torch.distributions.kl_divergence(p, q).mean()
+    assert trained.item() == pytest.approx(expected.item())
+    torch.testing.assert_close(model.weight.grad, torch.autograd.grad(expected, model.weight)[0])

@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import UsageError
-from .schema import FAIRNESS, FORMAT, ON_MODEL, Config
+from .schema import FAIRNESS, FORMAT, ON_MODEL, RECIPE_LOSS, RECIPE_OPTIMIZER, Config, Loss
 from .yaml_file import Settings
 
 KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
@@ -97,6 +97,20 @@ def build(settings: Settings) -> Config:
     result = typing.cast(Config, OmegaConf.to_object(config))
     _check_together(result)
     return result
+
+
+def with_recipe(settings: Settings) -> Settings:
+    """Add the default recipe to a new run's settings, if it is the kind that was benchmarked.
+
+    A stated learning rate or weight decay was chosen for Adam, so either keeps that base.
+    """
+    config = build(settings)
+    pretrained = config.model.weights or config.model.name.startswith("hf:")
+    other_problem = config.constraints.stated() or config.class_weights.enabled
+    if pretrained or other_problem or config.loss.name != Loss.name or not config.attack.eps:
+        return settings
+    own_optimizer = settings.keys() & {*RECIPE_OPTIMIZER, "optimizer.weight_decay"}
+    return RECIPE_LOSS | ({} if own_optimizer else RECIPE_OPTIMIZER) | settings
 
 
 def flag(key: str, text: str | None) -> bool:
@@ -183,6 +197,8 @@ def _check_together(config: Config) -> None:
             )
     if config.loss.beta is not None and config.loss.name == "cross_entropy":
         raise UsageError("loss.beta needs loss.name=trades or loss.name=mart.")
+    if config.loss.logit_pairing and config.loss.name != "cross_entropy":
+        raise UsageError(f"loss.name={config.loss.name} has its own logit pairing: set loss.beta.")
     bounds = list(config.constraints.stated())
     if config.constraints.held_out and not set(bounds) & set(ON_MODEL):
         raise UsageError("constraints.held_out needs a bound, such as constraints.clean_error.")
@@ -196,8 +212,9 @@ def _check_together(config: Config) -> None:
         for key in NOT_FOR_TEXT:
             if values[key]:
                 raise UsageError(f"{key} does not go with data.text; unset it.")
-    if config.class_weights.enabled and config.loss.label_smoothing:
-        raise UsageError("class_weights.enabled does not go with loss.label_smoothing; unset one.")
+    for key in RECIPE_LOSS if config.class_weights.enabled else ():
+        if flat(config)[key]:
+            raise UsageError(f"class_weights.enabled does not go with {key}; unset one.")
     if config.class_weights.enabled and bounds:
         raise UsageError(
             f"class_weights.enabled does not go with constraints.{bounds[0]}; unset one."

@@ -12,6 +12,9 @@ UNDER_ATTACK = ("class_loss", "class_error", "false_positives", "false_negatives
 FAIRNESS = ("parity", "equal_opportunity")
 ON_MODEL = ("clean_error", *UNDER_ATTACK, *FAIRNESS, "drift")
 ON_ADVERSARY = ("transport", "feature_distance")
+# What a new run that trains a robust model from scratch takes in place of the defaults below.
+RECIPE_LOSS = {"loss.label_smoothing": "0.2", "loss.logit_pairing": "1.5"}
+RECIPE_OPTIMIZER = {"optimizer.base": "muon", "optimizer.lr": "0.01"}
 
 
 def _key(default: Any, **limits: Any) -> Any:
@@ -74,6 +77,7 @@ class Loss:
     name: str = _key("cross_entropy", choices=("cross_entropy", "trades", "mart"))
     beta: float | None = _key(None, least=0)
     label_smoothing: float = _key(0.0, least=0, below=1)
+    logit_pairing: float = _key(0.0, least=0)
 
 
 @dataclass

@@ -29,6 +29,9 @@ LOSSES: dict[str, Any] = {
     "trades": formulations.trades_loss,
     "mart": formulations.mart_loss,
 }
+# Logit pairing takes a pass of its own, so only one step in this many has it, at that many times
+# the weight: lazy regularization (Karras et al., 2020).
+PAIRING_PERIOD = 3
 
 
 def training_attack(config: Config, data: Splits) -> Perturbation:
@@ -43,11 +46,13 @@ def training_attack(config: Config, data: Splits) -> Perturbation:
     )
 
 
-def loss_for(config: Config) -> Callable[..., Any]:
-    """Return the formulation that the closure calls."""
+def loss_for(config: Config, step: int) -> Callable[..., Any]:
+    """Return the formulation that a step's closure calls."""
     options = {} if config.loss.beta is None else {"beta": config.loss.beta}
     if config.loss.label_smoothing:
         options["label_smoothing"] = config.loss.label_smoothing
+    if config.loss.logit_pairing and step % PAIRING_PERIOD == 0:
+        options["logit_pairing"] = PAIRING_PERIOD * config.loss.logit_pairing
     return functools.partial(LOSSES[config.loss.name], **options)
 
 

@@ -81,7 +81,7 @@ def claimed(config: Config, name: str, any_name: bool = False) -> Iterator[Path]
 
 def plan(settings: Settings, folder: Path) -> Config:
     """Return the run's config. A resumed run starts from its saved one."""
-    config = absolute(configs.build(settings))
+    config = absolute(configs.build(configs.with_recipe(settings)))
     if config.resume:
         saved = saved_settings(folder)
         config = absolute(configs.build(saved | settings))

@@ -65,7 +65,6 @@ class Trainer:
         ):
             raise UsageError("This GPU has no bfloat16. Set precision=float16 or float32.")
         self.attack = objective.training_attack(config, data)
-        self.loss = text.adapted(objective.loss_for(config), self.model)
         self.reference = self._reference()
         constraints = objective.constraints_for(
             config, data, self.model, self.reference, lambda outputs: self.batch.groups
@@ -199,17 +198,18 @@ class Trainer:
     def _step(self, network: nn.Module, batch: Batch, held_out: Batch | None) -> Tensor:
         config = self.config
         transform = augment.draw(batch.inputs, config.data.crop, config.data.flip)
+        loss = text.adapted(objective.loss_for(config, self.optimizer.steps), self.model)
 
         def closure() -> Any:
             self.batch = batch
             self.inner_passes += self.optimizer.in_inner_pass  # `metrics` would wait for the device
-            return self.loss(lambda x: network(transform(x)), self.attack, *batch[:3])
+            return loss(lambda x: network(transform(x)), self.attack, *batch[:3])
 
         def held_out_closure() -> Any:
             self.batch = held_out
             needs_attack = set(config.constraints.stated()) & {*UNDER_ATTACK, *ON_ADVERSARY}
-            loss = text.adapted(formulations.robust_loss, self.model)
-            return loss(network, self.attack if needs_attack else None, *self.batch[:3])
+            plain = text.adapted(formulations.robust_loss, self.model)
+            return plain(network, self.attack if needs_attack else None, *self.batch[:3])
 
         dtype, half = getattr(torch, config.precision), config.precision != "float32"
         with torch.autocast(self.processes.device.type, dtype if half else None, enabled=half):

@@ -87,3 +87,20 @@ def test_any_accepted_override_survives_saving(key, value):
     except UsageError:
         return
     assert build(loading.to_yaml(found).encode()) == found
+
+
+@pytest.mark.parametrize(
+    ("words", "base", "smoothing"),
+    [
+        ([], "muon", 0.2),
+        (["loss.label_smoothing=0"], "muon", 0),
+        (["optimizer.lr=1e-3"], "adam", 0.2),
+        (["model.weights=DEFAULT"], "adam", 0),
+        (["constraints.clean_error=0.1"], "adam", 0),
+        (["loss.name=trades"], "adam", 0),
+        (["attack.eps=0"], "adam", 0),
+    ],
+)
+def test_the_recipe_is_for_robust_training_from_scratch(words, base, smoothing):
+    config = loading.build(loading.with_recipe(loading.overrides(words)))
+    assert (config.optimizer.base, config.loss.label_smoothing) == (base, smoothing)
