@@ -1,4 +1,4 @@
-"""Accuracy under published attacks, none of them ours. All run in float32."""
+"""A trained model's accuracy, in float32."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from quick_conv import quicken
 from task import Examples
 from torch import Tensor, nn
 
-ATTACKED = 1000
-TARGET_CLASSES = 3  # the likeliest wrong ones; AutoAttack's standard setting tries all nine
+from minimax_torch import Perturbation, evaluate
+
+ATTACKED, CONFIRMED = 2000, 200  # the first examples, for `evaluate` and for AutoAttack
 
 
 @torch.no_grad()
@@ -20,24 +21,17 @@ def correct(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
     return torch.cat([model(part).argmax(1) for part in images.split(250)]) == labels
 
 
-def survives_apgd(model: nn.Module, images: Tensor, labels: Tensor, eps: float) -> Tensor:
-    """Say which examples survive 100 steps of AutoAttack's APGD-CE and of its targeted APGD."""
-    attack = AutoAttack(model, eps=eps, seed=0, version="custom", attacks=["apgd-ce", "apgd-t"])
-    attack.apgd.n_restarts, attack.apgd_targeted.n_target_classes = 1, TARGET_CLASSES
-    return correct(model, attack.run_standard_evaluation(images, labels, batch_size=125)[0], labels)
-
-
-def scores(model: nn.Module, examples: Examples, eps: float, seed: int) -> dict[str, float]:
-    """Return accuracies in percent: clean on all examples, APGD on the seed's own thousand."""
-    # AutoAttack needs gradients in the usual memory order, which the detour through rows gives.
-    rows = nn.Flatten(), nn.Unflatten(1, examples[0].shape[1:])
-    model = nn.Sequential(*rows, quicken(copy.deepcopy(model))).eval().requires_grad_(False)
-    images, labels = (
-        tensor[seed * ATTACKED : (seed + 1) * ATTACKED].contiguous() for tensor in examples
-    )
-    robust = survives_apgd(model, images, labels, eps)
-    return {
-        "clean": percent(correct(model, *examples)),
-        "apgd": percent(robust),
-        "worst_class": min(percent(robust[labels == label]) for label in labels.unique()),
-    }
+def scores(model: nn.Module, examples: Examples, eps: float, confirm: bool) -> dict[str, float]:
+    """Return accuracies in percent. To `confirm` is to run all of AutoAttack too."""
+    model = quicken(copy.deepcopy(model)).eval().requires_grad_(False)
+    attacked = tuple(tensor[:ATTACKED] for tensor in examples)
+    result = evaluate(model, attacked, Perturbation("linf", eps, bounds=(0, 1)), progress=False)
+    found = {"clean": percent(correct(model, *examples)), "robust": percent(result.robust)}
+    if confirm:
+        images, labels = (tensor[:CONFIRMED].contiguous() for tensor in examples)
+        # AutoAttack needs gradients in the usual memory order, which the detour through rows gives.
+        model = nn.Sequential(nn.Flatten(), nn.Unflatten(1, images.shape[1:]), model)
+        worst = AutoAttack(model, eps=eps, seed=0).run_standard_evaluation(images, labels)[0]
+        found["autoattack"] = percent(correct(model, worst, labels))
+        found["robust_on_those"] = percent(result.robust[:CONFIRMED])
+    return found

@@ -1,7 +1,6 @@
 """Hand-written adversarial training: the loops that FALOptimizer is measured against.
 
 Each attack takes a function from inputs to the loss, a batch, its indices and the present radius.
-Each objective takes the model and a batch, and returns the loss to attack and that to train on.
 """
 
 from __future__ import annotations
@@ -14,7 +13,6 @@ from torch import Tensor
 
 Loss = Callable[[Tensor], Tensor]
 Attack = Callable[[Loss, Tensor, Tensor, float], Tensor]
-Objective = Callable[[Loss, Tensor, Tensor], tuple[Loss, Loss]]
 
 
 def gradient_sign(loss: Loss, point: Tensor) -> Tensor:
@@ -63,38 +61,7 @@ def warm(images: Tensor, length: float) -> Attack:
     return attack
 
 
-def cross_entropy(model: Loss, inputs: Tensor, labels: Tensor) -> tuple[Loss, Loss]:
-    def loss(batch: Tensor) -> Tensor:
-        return F.cross_entropy(model(batch), labels)
-
-    return loss, loss
-
-
 def divergence(clean: Tensor, attacked: Tensor) -> Tensor:
     return F.kl_div(
         attacked.log_softmax(1), clean.log_softmax(1), reduction="none", log_target=True
     ).sum(1)
-
-
-def trades(model: Loss, inputs: Tensor, labels: Tensor) -> tuple[Loss, Loss]:
-    """Zhang et al. (2019) with beta 6. One clean pass serves the attack and the loss."""
-    clean = model(inputs).float()
-    return (
-        lambda batch: divergence(clean.detach(), model(batch).float()).mean(),
-        lambda batch: (
-            F.cross_entropy(clean, labels) + 6 * divergence(clean, model(batch).float()).mean()
-        ),
-    )
-
-
-def mart(model: Loss, inputs: Tensor, labels: Tensor) -> tuple[Loss, Loss]:
-    """Wang et al. (2020) with lambda 5."""
-
-    def trained(batch: Tensor) -> Tensor:
-        clean, attacked, own = model(inputs).float(), model(batch).float(), labels[:, None]
-        rival = attacked.softmax(1).scatter(1, own, 0.0).amax(1)
-        misclassification = 1 - clean.softmax(1).gather(1, own)[:, 0]
-        rest = 5 * divergence(clean, attacked) * misclassification - (1.0001 - rival).log()
-        return F.cross_entropy(attacked, labels) + rest.mean()
-
-    return cross_entropy(model, inputs, labels)[0], trained

@@ -2,11 +2,12 @@
 
 text:  MiniLM on the SST-2 sentences of up to 16 tokens, under an L2 attack on the word embeddings.
        $SST2 has train.tsv and test.tsv, with a sentence, a tab and 0 or 1 on each line.
+       text_0.3 is the same at three times the radius.
 image: timm's ResNet-18 on 6,000 images of $CIFAR10_JPEG, under an L-infinity attack.
 drift: that ResNet after plain fine-tuning, made robust under `drift_bound` or a fixed KL weight.
 
-Within a task and seed, all methods share the initial weights, the batches, the base optimizer and
-its schedule. Ours has its defaults and `total_steps`.
+Within a task and seed, all methods share the initial weights, the batches, the base optimizer,
+its schedule and bfloat16 autocast. Ours has its defaults and `total_steps`.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ import torch.nn.functional as F
 import transformers
 from task import cifar10
 from torch import Tensor, nn
+from trainers import half_precision
 
 from minimax_torch import FALOptimizer, Perturbation, evaluate
 from minimax_torch.formulations import drift_bound, robust_loss
@@ -36,6 +38,7 @@ from minimax_torch.formulations import drift_bound, robust_loss
 Batch = Any  # a dict of a text model's arguments; or images, labels and indices
 Step = Callable[[Batch, int], object]  # takes a batch and the step's number, from 1
 Method = Callable[[nn.Module, int], tuple[torch.optim.Optimizer, Step]]  # given the total steps
+IMAGE_EPS = 1 / 255
 
 
 class Setup(NamedTuple):
@@ -44,15 +47,17 @@ class Setup(NamedTuple):
     lr: float
     evaluated: int  # examples
     seeds: tuple[int, ...]
+    eps: float = IMAGE_EPS
 
 
 SETUPS = {
-    "text": Setup(80, 16, 2e-4, 300, (0, 1)),
-    "image": Setup(120, 50, 2e-3, 1000, (0, 1)),
-    "drift": Setup(60, 32, 5e-4, 500, (0,)),
+    "text": Setup(80, 32, 2e-4, 600, (0, 1), 0.1),
+    "text_0.3": Setup(80, 32, 2e-4, 600, (0,), 0.3),
+    "image": Setup(120, 50, 5e-3, 1000, (0, 1)),
+    "drift": Setup(120, 32, 3e-3, 1000, (0, 1)),
 }
-TEXT_MODEL, MAX_TOKENS, TEXT_EPS = "sentence-transformers/all-MiniLM-L6-v2", 16, 0.3
-IMAGE_MODEL, IMAGES, IMAGE_EPS = "resnet18.a1_in1k", 6000, 1 / 255
+TEXT_MODEL, MAX_TOKENS = "sentence-transformers/all-MiniLM-L6-v2", 16
+IMAGE_MODEL, IMAGES = "resnet18.a1_in1k", 6000
 DRIFT, KL_WEIGHTS = 0.15, (0.1, 0.3, 1, 3, 10)
 PGD_STEPS = 10  # in the evaluation
 ADAMW = functools.partial(torch.optim.AdamW, fused=True)
@@ -95,7 +100,9 @@ def text_plain(model: nn.Module, total: int) -> tuple[torch.optim.Optimizer, Ste
     return optimizer, lambda batch, _: descend(optimizer, model(**batch).loss)
 
 
-def freelb(model: Any, total: int, passes: int = 3) -> tuple[torch.optim.Optimizer, Step]:
+def freelb(
+    eps: float, length: float, model: Any, total: int, passes: int = 3
+) -> tuple[torch.optim.Optimizer, Step]:
     """Zhu et al. (2020): every PGD pass adds to the weights' gradient, under one dropout mask."""
     optimizer = ADAMW(model.parameters())
 
@@ -105,22 +112,22 @@ def freelb(model: Any, total: int, passes: int = 3) -> tuple[torch.optim.Optimiz
     def step(batch: Batch, number: int) -> None:
         ids, rest = batch["input_ids"], {k: v for k, v in batch.items() if k != "input_ids"}
         mask = batch["attention_mask"][..., None].expand(-1, -1, model.config.hidden_size).float()
-        delta = torch.empty_like(mask).uniform_(-TEXT_EPS, TEXT_EPS) * mask / norms(mask)
+        delta = torch.empty_like(mask).uniform_(-eps, eps) * mask / norms(mask)
         optimizer.zero_grad()
         dropout = torch.get_rng_state()
         for _ in range(passes):
             torch.set_rng_state(dropout)
             embeddings = model.get_input_embeddings()(ids) + delta.requires_grad_()
             (model(inputs_embeds=embeddings, **rest).loss / passes).backward()
-            delta = delta.detach() + TEXT_EPS / 2 * delta.grad / norms(delta.grad)
-            delta *= (TEXT_EPS / norms(delta)).clamp(max=1)
+            delta = delta.detach() + length * eps * delta.grad / norms(delta.grad)
+            delta *= (eps / norms(delta)).clamp(max=1)
         optimizer.step()
 
     return optimizer, step
 
 
-def text_ours(model: Any, total: int) -> tuple[torch.optim.Optimizer, Step]:
-    attack = Perturbation("l2", TEXT_EPS)
+def text_ours(eps: float, model: Any, total: int) -> tuple[torch.optim.Optimizer, Step]:
+    attack = Perturbation("l2", eps)
     optimizer = FALOptimizer(model.parameters(), attack, base=ADAMW, total_steps=total)
 
     def loss(batch: Batch) -> Tensor:
@@ -232,10 +239,15 @@ def descend(optimizer: torch.optim.Optimizer, loss: Tensor) -> None:
 def train(model: nn.Module, method: Method, batches: list[Batch], lr: float) -> float:
     """Train, and return the processor seconds that it took."""
     optimizer, step = method(model.train(), len(batches))
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, total_steps=len(batches))
+    if isinstance(batches[0], dict):  # text gets the Trainer's default schedule
+        optimizer.param_groups[0]["lr"] = lr
+        schedule = transformers.get_linear_schedule_with_warmup(optimizer, 0, len(batches))
+    else:
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, total_steps=len(batches))
     start = time.process_time()
     for number, batch in enumerate(batches, 1):
-        step(batch, number)
+        with half_precision():
+            step(batch, number)
         schedule.step()
     return time.process_time() - start
 
@@ -244,13 +256,17 @@ def measure(task: str, seed: int, options: argparse.Namespace) -> Iterator[dict[
     given = {key: getattr(options, key) for key in ("steps", "batch_size", "lr", "evaluated")}
     setup = SETUPS[task]._replace(**{key: value for key, value in given.items() if value})
     torch.manual_seed(seed)
-    initial, batches, judged = (text_task if task == "text" else image_task)(
-        setup, options.held_out
-    )
+    is_text = task.startswith("text")
+    initial, batches, judged = (text_task if is_text else image_task)(setup, options.held_out)
     attack = Perturbation("linf", IMAGE_EPS, bounds=(0, 1))
-    if task == "text":
-        attack = Perturbation("l2", TEXT_EPS)
-        methods = {"plain": text_plain, "freelb": freelb, "ours": text_ours}
+    if is_text:
+        attack = Perturbation("l2", setup.eps)
+        methods = {
+            "plain": text_plain,
+            "freelb_half": functools.partial(freelb, setup.eps, 1 / 2),
+            "freelb_third": functools.partial(freelb, setup.eps, 1 / 3),
+            "ours": functools.partial(text_ours, setup.eps),
+        }
     elif task == "image":
         methods = {
             "n_fgsm": hand_written(baselines.n_fgsm, options.ramp),
@@ -304,8 +320,8 @@ def main() -> None:
     options = common.arguments(
         __doc__,
         tasks={"nargs": "*", "choices": list(SETUPS), "default": list(SETUPS)},
-        methods={"nargs": "+", "help": "plain, freelb, n_fgsm, pgd5, weight_1, ..., ours"},
-        seeds={"nargs": "+", "type": int, "help": "default: 0 and 1, and 0 for drift"},
+        methods={"nargs": "+", "help": "plain, freelb_half, n_fgsm, pgd5, weight_1, ..., ours"},
+        seeds={"nargs": "+", "type": int, "help": "by default the task's"},
         steps={"type": int},
         lr={"type": float},
         evaluated={"type": int, "help": "the number of examples"},

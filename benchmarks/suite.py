@@ -1,15 +1,14 @@
 """The training suite: FALOptimizer beside PGD-10 and the single-step methods, on six tasks.
 
-A baseline trains for the task's epochs, and its accuracy is stored once. FALOptimizer gets a tenth
-fewer, so that it takes about a single-step baseline's time. While it trains, the baselines take a
-few timed steps on networks of their own now and then, so that the ratios of time come from one run.
+A baseline's accuracy is stored once. While FALOptimizer trains, the baselines take a few timed
+steps on networks of their own now and then, so that the ratios of time come from one run.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import statistics
-from typing import Any
+from typing import Any, NamedTuple
 
 import accuracy
 import baselines
@@ -20,127 +19,134 @@ from quick_conv import quicken
 from task import TASKS, Task
 from torch import Tensor, nn
 
-from minimax_torch import Muon, formulations
+from minimax_torch import Muon
 
-BASELINES = {
-    "pgd10": "PGD-10",
-    "n_fgsm": "N-FGSM",
-    "fast_fgsm": "fast FGSM",
-    "warm_half": "warm, half step",
-    "warm_full": "warm, full step",
-}
-OURS = {"fal": "FALOptimizer", "fal_cold": "FALOptimizer, no index"}
-ALLOWANCE = 1.1  # for our dearer steps; the table shows how the times really compare
-# Further runs, each a method on a changed task, with the arguments that it is built with.
-EXTRAS: dict[str, tuple[str, str, dict[str, Any], dict[str, Any]]] = {
-    "fal_eps_0.2": ("fal", "relu", {"eps": 0.2}, {}),
-    "pgd10_eps_0.2": ("pgd10", "relu", {"eps": 0.2}, {}),
-    "fal_awp": ("fal", "small", {"epochs": 60 / ALLOWANCE}, {"weight_radius": 0.01}),
-    "fal_muon_small": ("fal", "small", {"epochs": 60 / ALLOWANCE, "lr": 2e-2}, {"base": Muon}),
-    "fal_muon_2_epochs": ("fal", "relu", {"epochs": 2, "lr": 2e-2}, {"base": Muon}),
-    "fal_trades": ("fal", "relu", {}, {"loss": formulations.trades_loss}),
-    "fal_mart": ("fal", "relu", {}, {"loss": formulations.mart_loss}),
-    "pgd10_trades": ("pgd10", "relu", {}, {"objective": baselines.trades}),
-    "pgd10_mart": ("pgd10", "relu", {}, {"objective": baselines.mart}),
-    "pgd10_best_lr": ("pgd10", "relu", {"lr": 1.5e-2}, {}),
-    "pgd10_muon": ("pgd10", "relu", {"lr": 2e-2}, {"base": Muon}),
+
+class Method(NamedTuple):
+    label: str
+    attack: str  # "fal" or a baseline
+    epochs: float = 1.0  # as a share of the task's
+    additions: dict[str, Any] | None = None
+
+
+RECIPE = {"base": Muon, "lr": 1e-2, "label_smoothing": 0.2, "logit_pairing": 1.5}
+QUICK, QUICK_EPOCHS = {"base": Muon, "lr": 2e-2, "label_smoothing": 0.2}, 0.38
+SINGLE_STEP_EPOCHS = 1.5  # which gives them at least the recipe's time
+METHODS = {
+    "recipe": Method("Ours", "fal", 1.0, RECIPE),
+    "quick": Method("Ours, quick", "fal", QUICK_EPOCHS, QUICK),
+    "plain": Method("Ours without the additions", "fal"),
+    "pgd10": Method("PGD-10", "pgd10"),
+    "pgd10_recipe": Method("PGD-10 with the additions", "pgd10", 1.0, RECIPE),
+    "n_fgsm_recipe": Method("N-FGSM with the additions", "n_fgsm", 1.0, RECIPE),
+    "n_fgsm": Method("N-FGSM", "n_fgsm", SINGLE_STEP_EPOCHS),
+    "fast_fgsm": Method("Fast FGSM", "fast_fgsm", SINGLE_STEP_EPOCHS),
+    "warm_half": Method("Warm, half step", "warm_half", SINGLE_STEP_EPOCHS),
+    "warm_full": Method("Warm, full step", "warm_full", SINGLE_STEP_EPOCHS),
 }
 KEYS = ["task", "method", "seed"]
-PAUSES = 20
+PAUSES = 15
 
 
 def trainer(
-    method: str, model: nn.Module, task: Task, images: Tensor, **settings: Any
+    attack: str, model: nn.Module, task: Task, images: Tensor, **settings: Any
 ) -> trainers.Trainer:
-    if method in OURS:
-        return trainers.ours(model, task, stores=method == "fal", **settings)
-    if method.startswith("warm"):
-        attack = baselines.warm(images, 0.5 if method == "warm_half" else 1.0)
-        return trainers.by_hand(model, task, attack, stores=True, **settings)
-    return trainers.by_hand(model, task, getattr(baselines, method), **settings)
+    if attack == "fal":
+        return trainers.ours(model, task, **settings)
+    if attack.startswith("warm"):
+        warm = baselines.warm(images, 0.5 if attack == "warm_half" else 1.0)
+        return trainers.by_hand(model, task, warm, stores=True, **settings)
+    return trainers.by_hand(model, task, getattr(baselines, attack), **settings)
 
 
 class TimedBaselines:
-    """Methods that take turns at a few steps, only to be timed."""
+    """Plain PGD-10 and fast FGSM, which take turns at a few steps only to be timed."""
 
-    def __init__(self, task: Task, methods: list[str], **settings: Any) -> None:
+    def __init__(self, task: Task) -> None:
         examples = task.data()[0]
         self.runs = {
-            method: trainers.Run(
-                trainer(method, task.model(), task, examples[0], **settings), examples, 3, 0
-            )
-            for method in methods
+            name: trainers.Run(trainer(name, task.model(), task, examples[0]), examples, 4, 0)
+            for name in ("pgd10", "fast_fgsm")
         }
-        self.seconds: dict[str, list[float]] = {method: [] for method in methods}
+        self.seconds: dict[str, list[float]] = {name: [] for name in self.runs}
 
     def take_turns(self) -> None:
         with torch.random.fork_rng():
-            for method, run in self.runs.items():
+            for name, run in self.runs.items():
                 run.take(1)  # brings its network back into the processor's cache
-                before, steps = run.seconds, 1 if method == "pgd10" else 4
-                self.seconds[method].append((run.take(steps).seconds - before) / steps)
-
-    def step_seconds(self, *methods: str) -> float:
-        """Return the quickest of these methods' mean seconds per step."""
-        return min(statistics.mean(self.seconds[method]) for method in methods)
+                before, steps = run.seconds, 1 if name == "pgd10" else 4
+                self.seconds[name].append((run.take(steps).seconds - before) / steps)
 
 
-def measure(name: str, method: str, seed: int, held_out: bool) -> None:
-    label, settings, task = method, {}, TASKS[name]
-    if method in EXTRAS:
-        method, _, changes, settings = EXTRAS[label]
-        task = dataclasses.replace(task, **changes)
-    epochs = task.epochs / ALLOWANCE if label in OURS else task.epochs
-    alike = EXTRAS[label.replace("fal", "pgd10")][3] if "loss" in settings else {}
-    timed = (
-        TimedBaselines(task, ["pgd10", "n_fgsm", "fast_fgsm"], **alike) if method in OURS else None
-    )
-    train, judged = task.data(held_out)
+def measure(name: str, key: str, seed: int, held_out: bool, confirm: bool) -> None:
+    method, task = METHODS[key], TASKS[name]
+    settings = dict(method.additions or {})
+    timed = TimedBaselines(task) if method.attack == "fal" else None
+    task = dataclasses.replace(task, lr=settings.pop("lr", task.lr))
+    (train, judged), epochs = task.data(held_out), method.epochs * task.epochs
     torch.manual_seed(seed)
     model = task.model() if timed else quicken(task.model())
-    run = trainers.Run(trainer(method, model, task, train[0], **settings), train, epochs, seed)
+    run = trainers.Run(
+        trainer(method.attack, model, task, train[0], **settings), train, epochs, seed
+    )
     for pause in range(1, PAUSES + 1):
         run.advance(pause / PAUSES)
         if timed:
             timed.take_turns()
-    row: dict[str, Any] = {"task": name, "method": label, "seed": seed, "epochs": epochs}
+    row: dict[str, Any] = {"task": name, "method": key, "seed": seed, "epochs": epochs}
     if timed:
-        step, share = run.seconds / run.done, epochs / TASKS[name].epochs
+        step = run.seconds / run.done
         row["passes"] = statistics.mean(run.passes)
-        row["step_over_one_pass"] = step / timed.step_seconds("n_fgsm", "fast_fgsm")
-        row["pgd10_over_step"] = timed.step_seconds("pgd10") / step
-        row["time_over_one_pass"] = share * row["step_over_one_pass"]
-        row["pgd10_over_time"] = row["pgd10_over_step"] / share
-    row |= accuracy.scores(model, judged, task.eps, seed)
+        row["step_over_fgsm"] = step / statistics.mean(timed.seconds["fast_fgsm"])
+        row["times_quicker"] = statistics.mean(timed.seconds["pgd10"]) / step / method.epochs
+    row |= accuracy.scores(model, judged, task.eps, confirm)
     common.record("held_out" if held_out else "suite", row)
 
 
+def means() -> dict[tuple[str, str], dict[str, float]]:
+    """Return each method's and task's means over its seeds, and their number."""
+    groups = common.grouped(common.recorded("suite", KEYS), "method", "task")
+    measures = ("clean", "robust", "passes", "step_over_fgsm", "times_quicker")
+    return {
+        group: {"seeds": len(rows)}
+        | {key: statistics.mean(row[key] for row in rows) for key in measures if key in rows[0]}
+        for group, rows in groups.items()
+    }
+
+
 def summarize() -> None:
-    """Print a table for each measure, with a column per task."""
-    rows = common.grouped(common.recorded("suite", KEYS), "method", "task")
-    ratios = ("passes", "step_over_one_pass", "pgd10_over_step", "time_over_one_pass")
-    for key in ("apgd", "clean", *ratios):
-        common.print_row(key, *TASKS)
-        for method, label in (OURS | BASELINES if key == "apgd" else OURS).items():
-            cells = (rows.get((method, name), []) for name in TASKS)
-            digits = 2 if key in ratios else 1
-            common.print_row(label, *(common.by_seed(own, key, digits) for own in cells))
-    for label, (_, name, *_) in EXTRAS.items():
-        own = rows.get((label, name), [])
-        common.print_row(label, *(common.by_seed(own, key) for key in ("apgd", "pgd10_over_time")))
+    """Print the tables, with a column per task."""
+    found = means()
+    tables = {
+        "Clean, robust": "{clean:.1f}, {robust:.1f}",
+        "Times quicker than PGD-10": "{times_quicker:.1f}",
+        "A step, in fast FGSM's": "{step_over_fgsm:.2f}",
+        "Seeds": "{seeds}",
+    }
+    for title, cell in tables.items():
+        common.print_row(title, *TASKS)
+        common.print_row(*["---"] * (1 + len(TASKS)))
+        for key, method in METHODS.items():
+            if method.attack == "fal" or not title.startswith(("Times", "A step")):
+                rows = (found.get((key, name)) for name in TASKS)
+                common.print_row(method.label, *(cell.format(**row) if row else "" for row in rows))
+        print()
+    for row in common.recorded("suite", KEYS):
+        if "autoattack" in row:
+            common.print_row(*(row[key] for key in (*KEYS, "robust_on_those", "autoattack")))
 
 
 if __name__ == "__main__":
-    methods = [*OURS, *BASELINES, *EXTRAS]
     options = common.arguments(
         __doc__,
         tasks={"nargs": "*", "default": list(TASKS), "choices": TASKS},
-        methods={"nargs": "*", "default": list(OURS), "choices": methods},
+        methods={"nargs": "*", "default": ["recipe"], "choices": METHODS},
         seeds={"type": int, "nargs": "*", "default": [0, 1, 2]},
         held_out={"action": "store_true", "help": "judge by training images that are held out"},
+        confirm={"action": "store_true", "help": "also run AutoAttack"},
     )
     for seed in options.seeds:
-        for method in options.methods:
-            for name in [EXTRAS[method][1]] if method in EXTRAS else options.tasks:
-                measure(name, method, seed, options.held_out)
+        for key in options.methods:
+            for name in options.tasks:
+                measure(name, key, seed, options.held_out, options.confirm)
     summarize()

@@ -5,10 +5,10 @@ All share the data order, the base optimizer, the schedule, bfloat16 autocast an
 
 from __future__ import annotations
 
+import functools
 import itertools
 import time
 from collections.abc import Callable
-from typing import Any
 
 import baselines
 import torch
@@ -16,8 +16,9 @@ import torch.nn.functional as F
 from task import BATCH_SIZE, Examples, Task
 from torch import Tensor, nn
 
-from minimax_torch import FALOptimizer, Perturbation, WeightPerturbation
+from minimax_torch import FALOptimizer, Perturbation, formulations
 from minimax_torch._app.data import augment
+from minimax_torch._app.runs.objective import PAIRING_PERIOD
 
 Step = Callable[[Tensor, Tensor, Tensor], object]
 Trainer = tuple[torch.optim.Optimizer, Step]
@@ -40,27 +41,34 @@ def augmented(
     return (inputs, move) if stores else (move(inputs), lambda batch: batch)
 
 
+def pairing_at(step: int, weight: float) -> float:
+    return PAIRING_PERIOD * weight * (step % PAIRING_PERIOD == 0)
+
+
 def by_hand(
     model: nn.Module,
     task: Task,
     attack: baselines.Attack,
     stores: bool = False,
     base: Base = torch.optim.Adam,
-    objective: baselines.Objective = baselines.cross_entropy,
+    label_smoothing: float = 0.0,
+    logit_pairing: float = 0.0,
 ) -> Trainer:
     """Train against a baseline."""
-    optimizer, steps = base(model.parameters(), lr=task.lr), itertools.count(1)
+    optimizer, steps = base(model.parameters(), lr=task.lr), itertools.count()
 
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
-        inputs, move = augmented(task, inputs, stores)
-
+        (inputs, move), done = augmented(task, inputs, stores), next(steps)
+        eps = task.eps * min(1.0, (done + 1) / RAMP)
         optimizer.zero_grad()
         with half_precision():
-            attacked, trained = objective(lambda batch: model(move(batch)), inputs, labels)
-            value = trained(
-                attack(attacked, inputs, index, task.eps * min(1.0, next(steps) / RAMP))
-            )
-        value.backward()
+            worst = attack(lambda x: F.cross_entropy(model(move(x)), labels), inputs, index, eps)
+            logits = model(move(worst)).float()
+            loss = F.cross_entropy(logits, labels, label_smoothing=label_smoothing)
+            if weight := pairing_at(done, logit_pairing):
+                clean = model(move(inputs)).float()
+                loss = loss + weight * baselines.divergence(clean, logits).mean()
+        loss.backward()
         optimizer.step()
 
     return optimizer, step
@@ -69,26 +77,23 @@ def by_hand(
 def ours(
     model: nn.Module,
     task: Task,
-    stores: bool = True,
-    weight_radius: float = 0.0,
-    loss: Callable[..., Any] | None = None,
-    **settings: Any,
+    base: Base = torch.optim.Adam,
+    label_smoothing: float = 0.0,
+    logit_pairing: float = 0.0,
 ) -> Trainer:
-    """Train with FALOptimizer's defaults; unless it `stores`, without an index."""
+    """Train with FALOptimizer's defaults."""
     attack = Perturbation("linf", task.eps, bounds=(0, 1))
-    adversary = [attack, WeightPerturbation(weight_radius)] if weight_radius else attack
-    optimizer = FALOptimizer(model.parameters(), adversary, lr=task.lr, **settings)
+    optimizer = FALOptimizer(model.parameters(), attack, lr=task.lr, base=base)
 
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
-        inputs, move = augmented(task, inputs, stores)
-        known = index if stores else None
+        inputs, move = augmented(task, inputs, stores=True)
+        loss = functools.partial(
+            formulations.robust_loss,
+            label_smoothing=label_smoothing,
+            logit_pairing=pairing_at(optimizer.steps, logit_pairing),
+        )
         with half_precision():
-            if loss is not None:
-                optimizer.step(
-                    lambda: loss(lambda x: model(move(x)), attack, inputs, labels, known)
-                )
-            else:
-                optimizer.step(lambda: F.cross_entropy(model(move(attack(inputs, known))), labels))
+            optimizer.step(lambda: loss(lambda x: model(move(x)), attack, inputs, labels, index))
 
     return optimizer, step
 
