@@ -2,49 +2,54 @@
 
 from __future__ import annotations
 
-import statistics
 from pathlib import Path
-from typing import Any
 
-import common
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from suite import BASELINES, KEYS
+from suite import METHODS, means
 from task import TASKS
 
 PICTURE = Path(__file__).parents[1] / "docs" / "suite.png"
-OURS, THEIRS = "#c2410c", "#1f2937"
-LOWEST, HIGHEST = -10, 4  # a baseline further behind has its figure written at the edge
+OURS, PGD, SINGLE_STEP = "#c2410c", "#1f2937", "#2563eb"
+STYLES = {
+    "recipe": (OURS, "o"),
+    "quick": (OURS, "D"),
+    "pgd10": (PGD, "s"),
+    "pgd10_recipe": (PGD, "P"),
+    "n_fgsm": (SINGLE_STEP, "^"),
+    "fast_fgsm": (SINGLE_STEP, "v"),
+    "warm_half": (SINGLE_STEP, "<"),
+    "warm_full": (SINGLE_STEP, ">"),
+}
+SHOWN = 20  # points below the best; a method further behind is named in the corner
 
 
-def panel(axes: Axes, name: str, rows: dict[tuple[Any, ...], list[dict]]) -> None:
-    """Draw each baseline's lead. Seeds have their own test images, so like seeds are compared."""
-    ours = {row["seed"]: row["apgd"] for row in rows["fal", name]}
-    for height, method in enumerate(BASELINES):
-        leads = [row["apgd"] - ours[row["seed"]] for row in rows[method, name]]
-        axes.plot(leads, [height] * len(leads), "|", color=THEIRS, markersize=9)
-        if (mean := statistics.mean(leads)) > LOWEST:
-            axes.plot(mean, height, "o", color=THEIRS)
+def panel(axes: Axes, name: str, found: dict[tuple[str, str], dict[str, float]]) -> None:
+    """Draw robust against clean accuracy."""
+    rows = {key: found[key, name] for key in STYLES if (key, name) in found}
+    lowest = max(row["robust"] for row in rows.values()) - SHOWN
+    behind = []
+    for key, row in rows.items():
+        (color, marker), label = STYLES[key], METHODS[key].label
+        if row["robust"] > lowest:
+            axes.plot(row["clean"], row["robust"], marker, color=color, label=label, alpha=0.85)
         else:
-            axes.text(LOWEST, height, f" ← {mean:.0f}", color=THEIRS, va="center", size="small")
-    axes.axvline(0, color=OURS)
-    axes.axvspan(0, HIGHEST, color=OURS, alpha=0.07)
-    cost = statistics.mean(row["pgd10_over_time"] for row in rows["fal", name])
-    title = f"{name}: {statistics.mean(ours.values()):.1f}%, {cost:.1f}x quicker than PGD-10"
-    axes.set_title(title, size=9, color=OURS)
-    axes.set(xlim=(LOWEST, HIGHEST), ylim=(len(BASELINES) - 0.5, -0.5))
-    axes.set_yticks(range(len(BASELINES)), BASELINES.values())
-    axes.grid(axis="y", alpha=0.3)
+            behind.append(f"{label}: {row['robust']:.0f}%")
+    corner = {"transform": axes.transAxes, "ha": "right", "size": 7, "color": SINGLE_STEP}
+    axes.text(0.98, 0.03, "\n".join(behind), **corner)
+    quicker = (rows[key]["times_quicker"] for key in ("recipe", "quick"))
+    axes.set_title("{}: {:.1f} and {:.0f} times quicker than PGD-10".format(name, *quicker), size=9)
+    axes.margins(0.15)
+    axes.grid(alpha=0.3)
 
 
 if __name__ == "__main__":
-    recorded = common.grouped(common.recorded("suite", KEYS), "method", "task")
-    figure = Figure(figsize=(9.6, 4.2), layout="constrained")
-    for axes, name in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, TASKS, strict=True):
-        panel(axes, name, recorded)
-    figure.supxlabel(
-        "A baseline's accuracy under APGD minus FALOptimizer's, in points. In the shaded part it "
-        "beats us. Dots are means, ticks are seeds.",
-        size="medium",
-    )
+    figure, found = Figure(figsize=(10.5, 5), layout="constrained"), means()
+    legend = {}
+    for axes, name in zip(figure.subplots(2, 3).flat, TASKS, strict=True):
+        panel(axes, name, found)
+        legend |= {line.get_label(): line for line in axes.lines}
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False)
+    figure.supxlabel("Clean accuracy, %", size="medium")
+    figure.supylabel("Robust accuracy, %", size="medium")
     figure.savefig(PICTURE, dpi=110)

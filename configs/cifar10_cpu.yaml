@@ -11,6 +11,3 @@ model:
 attack:
   norm: linf
   eps: 8/255
-optimizer:
-  base: muon
-  lr: 1e-2

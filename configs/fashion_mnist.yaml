@@ -10,6 +10,3 @@ model:
 attack:
   norm: linf
   eps: 0.1
-optimizer:
-  base: muon
-  lr: 2e-2

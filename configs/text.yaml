@@ -8,7 +8,7 @@ model:
   name: hf:sentence-transformers/all-MiniLM-L6-v2
 attack:
   norm: l2
-  eps: 0.3
+  eps: 0.1
 optimizer:
   base: adamw
   lr: 1e-4

@@ -17,7 +17,7 @@ from minimax_torch import FALOptimizer, Perturbation, evaluate
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2", help="or a folder")
 parser.add_argument("--data", type=Path, help="a file whose lines are a text, a tab and a class")
-parser.add_argument("--eps", type=float, default=0.3)
+parser.add_argument("--eps", type=float, default=0.1)
 parser.add_argument("--steps", type=int, default=80)
 parser.add_argument("--batch-size", type=int, default=16)
 parser.add_argument("--lr", type=float, default=2e-4)
