@@ -30,11 +30,10 @@ class Method(NamedTuple):
 
 
 RECIPE = {"base": Muon, "lr": 1e-2, "label_smoothing": 0.2, "logit_pairing": 1.5}
-QUICK, QUICK_EPOCHS = {"base": Muon, "lr": 2e-2, "label_smoothing": 0.2}, 0.38
 SINGLE_STEP_EPOCHS = 1.5  # which gives them at least the recipe's time
 METHODS = {
     "recipe": Method("Ours", "fal", 1.0, RECIPE),
-    "quick": Method("Ours, quick", "fal", QUICK_EPOCHS, QUICK),
+    "quick": Method("Ours, quick", "fal", 1 / 3, RECIPE | {"lr": 2e-2}),
     "plain": Method("Ours without the additions", "fal"),
     "pgd10": Method("PGD-10", "pgd10"),
     "pgd10_recipe": Method("PGD-10 with the additions", "pgd10", 1.0, RECIPE),

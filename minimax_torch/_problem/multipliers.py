@@ -15,9 +15,6 @@ SAFEGUARD = 1e7
 ROUNDING = 1e-4
 # Independent values change direction at this share of their steps.
 RANDOM_TURNS = 2 / 3
-# Values that turn less often carry no noise. It is three standard errors lower, and above the 1/3
-# of Adam's ringing near a solution, which the lag of an average would feed.
-SMOOTH_TURNS = 0.45
 # What `solve` leaves counts as this many steps of `step`.
 SOLVED = 100
 # A new batch's share in the running means of a constraint per example.
@@ -51,6 +48,7 @@ class SharedMultipliers:
     updates: int = 0
     gain: float = 1.0  # the share of a new value in m
     turns: float = RANDOM_TURNS  # the share of recent steps at which `trace` changed direction
+    noisy: bool = True  # whether the values carry batch noise
     largest_loss: float = 1.0  # or 1, if that is more
     trace: list[list[float]] = field(default_factory=list)  # the last two losses and values
 
@@ -62,16 +60,11 @@ class SharedMultipliers:
         state |= {"average": value, "recent": value, "scale": size, "peak": size}
         return cls(floor, mean_square=size.square(), **state)  # type: ignore[arg-type]
 
-    @property
-    def noisy(self) -> bool:
-        """Whether the values carry batch noise."""
-        return self.turns > SMOOTH_TURNS
-
     def resume(self, multiplier: Tensor) -> None:
         """Go on from a solved problem, whose active values are too near zero to show a scale."""
         self.multiplier = self.latest = multiplier
         self.scale = self.peak = self.scale.clamp(min=1)
-        self.mean_square, self.turns = self.scale.square(), 0.0
+        self.mean_square, self.turns, self.noisy = self.scale.square(), 0.0, False
         self.updates, self.seen, self.examples = SOLVED, self.seen + SOLVED, self.examples + SOLVED
 
     def estimate(self, value: Tensor) -> Tensor:

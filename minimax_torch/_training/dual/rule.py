@@ -133,7 +133,7 @@ def update(
     eta, largest = SETTINGS.unpaced_step, SETTINGS.largest_value * dual.scale
     push = value.clamp(-largest, largest)
     if not dual.noisy:
-        push = push * deterministic.track(dual, value, present)
+        push = push * deterministic.track(dual, value, present, on_adversary)
     elif not on_adversary:
         eta = pace.eta
         if dual.floor == 0:

@@ -82,7 +82,8 @@ def test_the_loss_and_adversary_keys_each_change_what_is_learned(no_picture):
         (["trades"], ["trades", "loss.beta=1"]),
         (["trades", "loss.beta=5"], ["mart"]),
         ([], ["attack.weight_radius=0.02"]),
-        ([], ["loss.label_smoothing=0.2"]),
+        ([], ["loss.label_smoothing=0"]),
+        ([], ["loss.logit_pairing=0"]),
         (["attack.norm=l2", "attack.eps=1"], ["attack.norm=l1", "attack.eps=1"]),
     ]
 
