@@ -45,6 +45,8 @@ class SharedMultipliers:
     recent: Tensor  # the mean value over about the last tenth of the run, for reports
     seen: Tensor  # the steps that measured the entry
     examples: Tensor  # and the examples in them
+    side: Tensor  # the sign that m last clearly had
+    reversals: Tensor  # k
     updates: int = 0
     gain: float = 1.0  # the share of a new value in m
     turns: float = RANDOM_TURNS  # the share of recent steps at which `trace` changed direction
@@ -57,6 +59,7 @@ class SharedMultipliers:
         """Begin from the first measured value, whose multiplier is zero."""
         zero, size = torch.zeros_like(value), value.abs()
         state = dict.fromkeys(("multiplier", "penalty", "latest", "fall", "seen", "examples"), zero)
+        state |= {"side": zero, "reversals": zero}
         state |= {"average": value, "recent": value, "scale": size, "peak": size}
         return cls(floor, mean_square=size.square(), **state)  # type: ignore[arg-type]
 

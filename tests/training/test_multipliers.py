@@ -58,3 +58,17 @@ def test_the_run_goes_on_past_its_planned_length():
 def test_a_wrong_length_is_refused(wrong):
     with pytest.raises(ValueError, match="total_steps"):
         FALOptimizer([torch.zeros(1, requires_grad=True)], total_steps=wrong)
+
+
+@pytest.mark.parametrize(("examples", "reversals"), [(50, 2.0), (1, 0.16)])
+def test_a_value_that_overshoots_lowers_the_penalty_if_many_examples_say_so(examples, reversals):
+    x = vector(0.0).requires_grad_()
+    optimizer = FALOptimizer([x], lr=0.0, total_steps=150)
+    level = lambda: -0.4 if optimizer.steps // 30 % 2 else 1.0  # changes its sign four times
+    noisy = lambda: x + level() + 0.01 * torch.randn(2)
+    optimizer.add_constraint(lambda: (noisy(), torch.tensor([examples] * 2)), name="c")
+    for _ in range(150):
+        optimizer.step(lambda: x.sum() + torch.randn(()))
+    dual = optimizer.state_dict()["fal"]["constraints"]["c"]["dual"]
+    undamped = (dual["multiplier"] + 0.05 / dual["scale"]) / dual["scale"]
+    assert (undamped / dual["penalty"]).tolist() == pytest.approx([1 + reversals] * 2)

@@ -4,7 +4,7 @@ For each entry of a constraint, with c its value on the batch at step t of T:
 
     s       = the root mean square of c over the last T / 10 steps, at most 100
     m       = the mean of c over the last T / 30 steps, at most 20
-    rho     = (|lambda| + a / s) / s, a = min(0.05, 20 / T)   the penalty
+    rho     = (|lambda| + a / s) / s / (1 + k)                the penalty; a = min(0.05, 20 / T)
     mu      = [lambda + rho * m]_+                            the estimate that both players use
     eta     = 20 t / T^2                                      the dual step size; Algorithm 2 has 1
     lambda <- [lambda + eta * rho * (c + s / sqrt(t))]_+
@@ -14,6 +14,9 @@ grow by a factor of e^10 in a run of any length. It does most of that late: earl
 because the model is untrained, and a multiplier that grew then would wind up. A long run spends
 more steps so, and starts from a smaller a. The last term aims one standard error inside the bound,
 since otherwise half of all runs would end outside it.
+
+k counts the times that m has changed its sign, as in Kesten's rule (1958). Entries that compete, such
+as the bounds of two similar classes, would otherwise overshoot in turns until the run ends.
 
 Batches count by their examples in the entry, so a rare group's multiplier moves as far as any.
 A deterministic problem has no noise to average out, and no reason to wait: see deterministic.py.
@@ -47,6 +50,9 @@ class DualSettings:
         shortest_run: Without T, or past it, a run is taken to be half over and at least this long.
         largest_step: The cap on eta, which only the shortest runs meet.
         largest_value: The cap on c in lambda's update, in units of s.
+        clear_sign: A mean has a sign once it is this far from zero, in units of s.
+        reversal: The most that a change of sign adds to k.
+        reversal_examples: It adds 1 for this many examples per step. With few, it is mostly noise.
         unpaced_step: The eta of the adversary's constraints, and of deterministic problems.
         held_out_margin: The least margin on held-out batches, in units of s. The same examples come
             round again, and say no more about new data the second time.
@@ -63,6 +69,9 @@ class DualSettings:
     shortest_run: int = 1000
     largest_step: float = 0.25
     largest_value: float = 10.0
+    clear_sign: float = 0.25
+    reversal: float = 0.5
+    reversal_examples: int = 25
     unpaced_step: float = 0.05
     held_out_margin: float = 0.2
     infeasible: float = 30.0
@@ -123,7 +132,7 @@ def update(
     """
     t = dual.updates = dual.updates + 1
     present = value.sign().abs_() if count is None else count.sign()
-    count = present if count is None else count
+    counted, count = count is not None, present if count is None else count
     dual.seen, dual.examples = dual.seen + present, dual.examples + count
     share = count / dual.examples.clamp(min=1e-9)  # this batch's, of all examples so far
     dual.latest = dual.latest.lerp(estimate, present)
@@ -157,8 +166,22 @@ def update(
     paced = dual.noisy and not on_adversary
     first = 0.0 if penalty else (pace if paced else SETTINGS).first_multiplier * phase_in
     dual.penalty = dual.multiplier.abs().add_(inverse, alpha=first).mul_(inverse)
+    if paced and counted and value.numel() > 1:  # a single entry has no rival
+        dual.penalty /= 1 + _count_reversals(dual)
     if penalty:
         dual.penalty += penalty
+
+
+def _count_reversals(dual: SharedMultipliers) -> Tensor:
+    """Update k, and return it."""
+    clear = dual.average.abs() > SETTINGS.clear_sign * dual.scale
+    side = dual.average.sign().where(clear, dual.side)
+    weight = (dual.examples / (SETTINGS.reversal_examples * dual.updates)).clamp_(
+        max=SETTINGS.reversal
+    )
+    overshot = (side * dual.side < 0) & (dual.multiplier != 0)
+    dual.side, dual.reversals = side, dual.reversals.addcmul(weight, overshot)
+    return dual.reversals
 
 
 def _gain(share: Tensor, parts: float) -> Tensor:
