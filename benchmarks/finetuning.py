@@ -53,7 +53,7 @@ class Setup(NamedTuple):
 SETUPS = {
     "text": Setup(80, 32, 2e-4, 600, (0, 1), 0.1),
     "text_0.3": Setup(80, 32, 2e-4, 600, (0,), 0.3),
-    "image": Setup(120, 50, 5e-3, 1000, (0, 1)),
+    "image": Setup(120, 50, 5e-3, 1000, (0, 1, 2, 3, 4)),
     "drift": Setup(120, 32, 3e-3, 1000, (0, 1)),
 }
 TEXT_MODEL, MAX_TOKENS = "sentence-transformers/all-MiniLM-L6-v2", 16

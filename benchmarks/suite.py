@@ -37,7 +37,6 @@ METHODS = {
     "plain": Method("Ours without the additions", "fal"),
     "pgd10": Method("PGD-10", "pgd10"),
     "pgd10_recipe": Method("PGD-10 with the additions", "pgd10", 1.0, RECIPE),
-    "n_fgsm_recipe": Method("N-FGSM with the additions", "n_fgsm", 1.0, RECIPE),
     "n_fgsm": Method("N-FGSM", "n_fgsm", SINGLE_STEP_EPOCHS),
     "fast_fgsm": Method("Fast FGSM", "fast_fgsm", SINGLE_STEP_EPOCHS),
     "warm_half": Method("Warm, half step", "warm_half", SINGLE_STEP_EPOCHS),

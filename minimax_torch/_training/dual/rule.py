@@ -15,8 +15,8 @@ because the model is untrained, and a multiplier that grew then would wind up. A
 more steps so, and starts from a smaller a. The last term aims one standard error inside the bound,
 since otherwise half of all runs would end outside it.
 
-k counts the times that m has changed its sign, as in Kesten's rule (1958). Entries that compete, such
-as the bounds of two similar classes, would otherwise overshoot in turns until the run ends.
+k counts the times that m has changed its sign, as in Kesten's rule (1958). Entries that compete,
+such as the bounds of two similar classes, would otherwise overshoot in turns until the run ends.
 
 Batches count by their examples in the entry, so a rare group's multiplier moves as far as any.
 A deterministic problem has no noise to average out, and no reason to wait: see deterministic.py.
