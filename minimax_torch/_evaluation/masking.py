@@ -4,6 +4,9 @@ An example that survived the gradient-based attack is suspect if its gradient is
 predict how the loss changes over a short step. Suspects face a score-based attack, for as long as
 that keeps up and may yet succeed. Masking is confirmed where that does clearly better than a
 misleading gradient, or raises the loss without meeting any gradient. Dead ReLUs do neither.
+
+Gradients can also be right nearby, and yet lead away from the worst points, as after training at a
+large eps. So every other survivor faces the first stage too, and stays while that is far ahead.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ AGREEMENT = (0.4, 2.0)  # the range of actual over predicted change that counts 
 # One mismatch may be a kink of an honest network, so a suspect fails this many of twice as many.
 MISMATCHES = 2
 KEEPS_UP, BEATS = 0.5, 1.25  # the score-based attack's gain, over the gradient-based one's
+FAR_AHEAD = 1.75  # the same, where the gradients pass the checks
 NEGLIGIBLE = 0.03  # a gain of this share of the clean loss may be rounding in half precision
 # Queries; the windows' first and last share of the features; the share of the clean margin that
 # must be gone. Together they are AutoAttack's 5,000 queries.
@@ -41,21 +45,25 @@ def overcome_masking(search: Search) -> dict[str, Tensor]:
         suspect, misleading = survived & ~search.had_gradient, torch.zeros_like(survived)
     else:
         suspect, misleading = _check_gradients(search, survived)
-    if not suspect.any():
-        return {"survived": survived, "masked": suspect}
-    rows, by_gradient = search.rows[suspect], (search.loss - clean).clamp(min=0)
-    by_scores = _attack_by_scores(search, rows, by_gradient)
-    ball = search.ball(rows)
-    ball.delta = search.delta(rows)
-    search.query(rows, ball, differentiate=True)  # past a dead ReLU, there is a gradient again
+    tried = suspect if search.settings.random or search.settings.constraints else survived
+    if not tried.any():
+        return {"survived": survived, "masked": tried}
+    rows, by_gradient = search.rows[tried], (search.loss - clean).clamp(min=0)
+    needed = by_gradient * torch.where(suspect, KEEPS_UP, FAR_AHEAD)
+    by_scores = _attack_by_scores(search, rows, needed)
+    rows = search.rows[suspect]
+    if len(rows):  # past a dead ReLU, there is a gradient again
+        ball = search.ball(rows)
+        ball.delta = search.delta(rows)
+        search.query(rows, ball, differentiate=True)
     beaten = by_scores > BEATS * by_gradient + NEGLIGIBLE * clean.abs()
-    beaten |= ~search.unbroken(search.rows)
-    masked = (misleading & beaten) | search.moved_without_gradient()
-    return {"survived": survived, "masked": masked & suspect}
+    broken = survived & ~search.unbroken(search.rows)
+    masked = (misleading & (beaten | broken)) | search.moved_without_gradient()
+    return {"survived": survived, "masked": torch.where(suspect, masked, broken)}
 
 
-def _attack_by_scores(search: Search, rows: Tensor, by_gradient: Tensor) -> Tensor:
-    """Return how far each example's loss was raised, given how far gradients raised it."""
+def _attack_by_scores(search: Search, rows: Tensor, needed: Tensor) -> Tensor:
+    """Return how far each example's loss was raised. It goes on while that is over `needed`."""
     clean, delta = search.clean.loss, stripes(search, rows)
     gain = torch.zeros_like(clean)
     costly = search.settings.random or search.settings.constraints
@@ -63,7 +71,7 @@ def _attack_by_scores(search: Search, rows: Tensor, by_gradient: Tensor) -> Tens
         STAGES[: COSTLY_STAGES if costly else None]
     ):
         if number:
-            goes_on = search.unbroken(rows) & (gain > KEEPS_UP * by_gradient)[rows]
+            goes_on = search.unbroken(rows) & (gain > needed)[rows]
             if isinstance(search.task, Classification):
                 goes_on &= (gain >= progress * -clean)[rows]
             rows, delta = rows[goes_on], delta[goes_on]

@@ -154,6 +154,17 @@ def test_masked_gradients_are_reported_and_overcome(leak):
     assert torch.equal(result.robust, plain_radii(model, inputs, labels) > 0.2)
 
 
+def test_gradients_that_are_right_nearby_but_lead_away_from_the_worst_point():
+    def logits(x):  # the margin falls gently towards +eps, and off a cliff at -eps
+        x = x.flatten(1)
+        margin = 1 - x.mean(1) + 13 * (x * (x < -0.099)).mean(1).detach()
+        return torch.stack((margin, 0 * margin), 1) + 2
+
+    data = torch.zeros(10, 1, 16, 16), torch.zeros(10, dtype=torch.long)
+    with pytest.warns(RuntimeWarning, match="gradient masking"):
+        assert evaluate(Apply(logits), data, Perturbation("linf", 0.1)).robust_accuracy == 0
+
+
 @pytest.mark.parametrize("eps", [0, 1e-7, 0.05, 1e4])
 @pytest.mark.parametrize("kind", ["dead", "saturated", "half"])
 def test_honest_models_draw_no_warning(kind, eps):
