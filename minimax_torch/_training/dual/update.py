@@ -39,7 +39,7 @@ def update(found: BatchValue, pace: rule.Pace, results: CheckResults, ranks: Ran
         rule.update(
             dual,
             value,
-            found.count,
+            None if found.count is None else found.count * found.ranks,
             estimate,
             pace,
             constraint.on_adversary,

@@ -20,12 +20,13 @@ class BatchValue:
 
     constraint: Constraint
     value: Tensor
-    count: Tensor | None = None  # of examples in each entry, per micro-batch and rank
+    count: Tensor | None = None  # of examples in each entry
     sums: Tensor | None = None  # of a `PooledBound`, like the next
     carried: Tensor | None = None
     index: Tensor | None = None  # of a constraint per example
     estimate: Tensor | None = None  # of the multipliers, at this value
     held_out: bool = False  # whether the value is that of a held-out batch
+    ranks: int = 1  # that `count` is a mean over
 
 
 def pooled(values: Sequence[Sequence[ConstraintValue]], ranks: Ranks) -> list[BatchValue]:
@@ -46,7 +47,9 @@ def pooled(values: Sequence[Sequence[ConstraintValue]], ranks: Ranks) -> list[Ba
             result.append(BatchValue(constraint, value, count, sums, carried))
         else:
             counts = None if first.count is None else mean[1]
-            result.append(BatchValue(constraint, divide(mean[0], mean[1]), counts))
+            result.append(
+                BatchValue(constraint, divide(mean[0], mean[1]), counts, ranks=ranks.size)
+            )
     return result
 
 
