@@ -7,6 +7,8 @@ misleading gradient, or raises the loss without meeting any gradient. Dead ReLUs
 
 Gradients can also be right nearby, and yet lead away from the worst points, as after training at a
 large eps. So every other survivor faces the first stage too, and stays while that is far ahead.
+A model that was trained on noisy perturbations may be weakest against one without any noise, so
+under L-infinity a last ascent starts with every feature lowered, or with every feature raised.
 """
 
 from __future__ import annotations
@@ -14,7 +16,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import example_dot
+from .._tensors import example_dot, per_example
+from .attacks.ascent import ascend
 from .attacks.square import square_attack, stripes
 from .search import Search
 from .tasks import Classification
@@ -35,17 +38,36 @@ STAGES = (
     (3500, (0.01, 0.002), 0.7),
 )
 QUERIES_PER_FEATURE = 15  # at most, in a stage: few features are soon exhausted
-COSTLY_STAGES = 2  # where each query takes many draws, or a projection onto constraints
+COSTLY_STAGES = 2
+CORNER_STEPS, CORNER_LENGTH = 8, 0.25  # long steps would bring the noise back
 
 
 def overcome_masking(search: Search) -> dict[str, Tensor]:
     """Say which examples `survived` the gradients, and which of them show `masked` ones."""
+    found = _detect(search)
+    rows = search.rows[search.unbroken(search.rows)]
+    # This comes last: its gain would hide how far the score-based attack is ahead of the others.
+    if len(rows) and search.settings.threat.norm == "linf":
+        ascend(search, rows, None, CORNER_STEPS, _worse_corner(search, rows), CORNER_LENGTH)
+    return found
+
+
+def _worse_corner(search: Search, rows: Tensor) -> Tensor:
+    ball, losses = search.ball(rows), []
+    low, high = ball.region.lower, ball.region.upper
+    for ball.delta in (low, high):
+        losses.append(search.query(rows, ball).loss)
+    return torch.where(per_example(losses[0] > losses[1], low), low, high)
+
+
+def _detect(search: Search) -> dict[str, Tensor]:
+    """Check the gradients, and attack by scores."""
     survived, clean = search.unbroken(search.rows), search.clean.loss
     if search.settings.random:  # whose finite differences are noise
         suspect, misleading = survived & ~search.had_gradient, torch.zeros_like(survived)
     else:
         suspect, misleading = _check_gradients(search, survived)
-    tried = suspect if search.settings.random or search.settings.constraints else survived
+    tried = suspect if _costly(search) else survived
     if not tried.any():
         return {"survived": survived, "masked": tried}
     rows, by_gradient = search.rows[tried], (search.loss - clean).clamp(min=0)
@@ -62,14 +84,17 @@ def overcome_masking(search: Search) -> dict[str, Tensor]:
     return {"survived": survived, "masked": torch.where(suspect, masked, broken)}
 
 
+def _costly(search: Search) -> bool:
+    """Say whether each query takes many draws, or a projection onto constraints."""
+    return search.settings.random or bool(search.settings.constraints)
+
+
 def _attack_by_scores(search: Search, rows: Tensor, needed: Tensor) -> Tensor:
     """Return how far each example's loss was raised. It goes on while that is over `needed`."""
     clean, delta = search.clean.loss, stripes(search, rows)
     gain = torch.zeros_like(clean)
-    costly = search.settings.random or search.settings.constraints
-    for number, (queries, shares, progress) in enumerate(
-        STAGES[: COSTLY_STAGES if costly else None]
-    ):
+    stages = STAGES[:COSTLY_STAGES] if _costly(search) else STAGES
+    for number, (queries, shares, progress) in enumerate(stages):
         if number:
             goes_on = search.unbroken(rows) & (gain > needed)[rows]
             if isinstance(search.task, Classification):

@@ -249,3 +249,15 @@ def test_other_tasks_reach_their_closed_forms():
     data = inputs, model(inputs) + errors
     result = evaluate(model, data, attack, loss=nn.L1Loss(reduction="none"))
     torch.testing.assert_close(-result.robust, errors[:, 0].abs() + 0.3 * model.weight.abs().sum())
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_weakness_at_a_uniform_shift_is_found_though_the_gradient_points_away(sign):
+    def logits(inputs):
+        shift = sign * inputs.mean(1)
+        lead = -1 - shift + 500 * (shift - 0.095).relu()  # over zero from a shift of 0.0972
+        return torch.stack((torch.zeros_like(lead), lead), 1)
+
+    data = torch.zeros(4, 500), torch.zeros(4, dtype=torch.long)
+    found = [evaluate(Apply(logits), data, Perturbation("linf", eps)) for eps in (0.096, 0.1)]
+    assert [result.robust_accuracy for result in found] == [1, 0]
