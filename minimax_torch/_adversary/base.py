@@ -72,8 +72,8 @@ class Adversary:
         """Span one step or solve."""
         yield
 
-    def start(self, restart: bool) -> None:
-        """Put this step's batches at their stored starts or, to `restart`, at random ones."""
+    def start(self, restart: int) -> None:
+        """Put this step's batches at their stored starts, or at the random ones of this number."""
 
     def begin_call(self, closure: int, mode: Mode) -> None:
         """Get ready for a call of the closure with this number, and of the constraints after it."""

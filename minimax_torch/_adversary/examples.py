@@ -40,7 +40,7 @@ class ExampleAdversary(Adversary):
         self._closure = self._asked = 0
         self._cache: dict[tuple[int, int], Tensor] = {}
         self._usage_checks: list[UsageCheck] = []
-        self._warned = self._restart = False
+        self._warned, self._restart = False, 0
         self.until_next_call: list[Callable[[], None]] = []  # what to undo then, such as hooks
 
     @property
@@ -54,7 +54,7 @@ class ExampleAdversary(Adversary):
             yield
         finally:
             self.mode, self.batches, self.used, self._usage_checks = None, [], [], []
-            self._restart = False
+            self._restart = 0
             self._calls.clear()
             self._cache.clear()
             self._end_call()
@@ -66,7 +66,7 @@ class ExampleAdversary(Adversary):
         for request in self._calls[closure].first:
             request.batch.leaf = None
 
-    def start(self, restart: bool) -> None:
+    def start(self, restart: int) -> None:
         self._restart, drawn = restart, 0
         for batch in self.batches:
             self._store(batch.position).read(batch, drawn, restart)

@@ -44,13 +44,16 @@ class Store:
         """Return the arguments that rebuild it."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def read(self, batch: Batch, drawn: int, restart: bool) -> None:
-        """Give each example its stored start; or a random one if it has none, or to `restart`."""
+    def read(self, batch: Batch, drawn: int, restart: int) -> None:
+        """Give each example its stored start, or a random one if it has none.
+
+        A `restart` other than zero gives all of them a random one, which differs with its number.
+        """
         like, index, region = batch.inputs, batch.index, batch.region
         known = index is not None and not self.overflowed and self._fits(like)
         if index is None or not known:
             index = torch.arange(len(like), device=like.device) + (self.draws + drawn) % WINDOWS
-        window = index + self.draws % WINDOWS if known and restart else index  # anew at each visit
+        window = index + restart if known and restart else index
         windows = self._windows(like[0].numel(), like.device)
         codes = windows.index_select(0, window * WINDOW_STRIDE % WINDOWS).view(like.shape)
         scales: Any = region.noise_scale()
@@ -60,12 +63,12 @@ class Store:
             rows = index.clamp(0, len(self.scales) - 1)
             stored = self.scales.index_select(0, rows)
             batch.warm = per_example((stored >= 0).logical_and_(rows == index), like)
-            resumed = torch.zeros_like(batch.warm) if restart else batch.warm
-            if region.order != torch.inf:
-                scales = torch.where(resumed, per_example(stored, like), scales).to(like.dtype)
-            # A select by arithmetic, which is quicker than `where`; an int8 overflow wraps back.
-            change = self.codes.index_select(0, rows).sub_(codes)
-            codes = codes.addcmul_(change, resumed.view(torch.int8))
+            if not restart:
+                if region.order != torch.inf:
+                    scales = per_example(stored, like).where(batch.warm, scales).to(like.dtype)
+                # A select by arithmetic, which is quicker than `where`; int8 overflow wraps back.
+                change = self.codes.index_select(0, rows).sub_(codes)
+                codes = codes.addcmul_(change, batch.warm.view(torch.int8))
         batch.delta = region.shrink(codes.to(like.dtype).mul_(scales * (region.eps / LEVELS)))
 
     def write(self, batch: Batch, rows: int, max_bytes: int) -> None:

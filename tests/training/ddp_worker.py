@@ -49,6 +49,17 @@ for coupled in (True, False):
     stored = shared.optimizer.state_dict()["fal"]["perturbation"]["scales"][:48]
     assert (stored[rank::2] > 0).all() and (stored[1 - rank :: 2] < 0).all()
 
+# So they do from restarts, which no short run reaches by itself.
+alone, shared = Rig(), Rig(wrap=DistributedDataParallel)
+for rig in (alone, shared):
+    state = rig.optimizer.state_dict()
+    state["fal"]["effort"]["restart"] = True
+    rig.optimizer.load_state_dict(state)
+for step in range(8):
+    alone.train(1, step)
+    shared.optimizer.step(own_step(shared, step))
+assert_same(shared.model.state_dict(), alone.model.state_dict(), tol=1e-6)
+
 # With BatchNorm and reshuffled examples the ranks agree, and inner passes communicate nothing.
 rig = Rig(nn.BatchNorm1d(8), wrap=DistributedDataParallel)
 rig.optimizer.add_constraint(lambda outputs: rig.forward(outputs.inputs).square().mean() - 0.01)

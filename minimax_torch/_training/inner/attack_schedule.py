@@ -23,6 +23,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -66,10 +67,10 @@ PROBE = ("warm share", "gain", "predicted gain", "missed gain", "attacked loss",
 
 
 class Trace(NamedTuple):
-    """The loss that each pass of an ascent saw, and F."""
+    """The loss that each pass of an ascent saw, and F; both by micro-batch."""
 
-    losses: list[Tensor]
-    predicted: Tensor
+    losses: list[list[Tensor]]
+    predicted: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,12 @@ class Plan:
     warm_length: float  # and from a stored perturbation
     probing: bool
     restart: bool = False  # whether stored perturbations give way to random starts
+    number: int = 1  # the batch's, which picks those alike on every rank
 
     @property
     def alternative(self) -> Plan:
         """What a probe compares this with: a step from the other start, and a pass to judge it."""
-        return Plan(2, self.cold_length, self.warm_length, False, not self.restart)
+        return Plan(2, self.cold_length, self.warm_length, False, not self.restart, self.number)
 
     @property
     def passes(self) -> int:
@@ -100,11 +102,11 @@ class Plan:
     def summarize(self, own: Trace, alternative: Trace, warm_share: Tensor) -> dict[str, Tensor]:
         """Sum a probe up for `AttackSchedule.advance`."""
         warm, restart = (alternative, own) if self.restart else (own, alternative)
-        gain, usual = warm.losses[1] - warm.losses[0], own.losses[self.steps]
-        missed, before, after = own.losses[-1] - usual, *restart.losses[:2]
+        start, gained, before, after = map(_total, (*warm.losses[:2], *restart.losses[:2]))
+        usual, last = _total(own.losses[self.steps]), _total(own.losses[-1])
         margin = 0.0 if self.restart else SETTINGS.restart_lead
-        lead = after - warm.losses[1] - margin * (after - before).abs()
-        found = warm_share, gain, warm.predicted, missed, usual.abs(), lead
+        lead = after - gained - margin * (after - before).abs()
+        found = warm_share, gained - start, _total(warm.predicted), last - usual, usual.abs(), lead
         return dict(zip(PROBE, found, strict=True))
 
 
@@ -126,13 +128,7 @@ class AttackSchedule:
         warm_up = min(SETTINGS.warm_up, SETTINGS.warm_up_share * (total_steps or math.inf))
         cold_length = SETTINGS.cold_length * min(1.0, batch / warm_up)
         probing = batch >= warm_up and batch % SETTINGS.probe_period == 0
-        return Plan(
-            int(self.passes),
-            cold_length,
-            self.length,
-            probing,
-            self.restart,
-        )
+        return Plan(int(self.passes), cold_length, self.length, probing, self.restart, batch)
 
     def advance(self, measured: Mapping[str, float]) -> None:
         """Count a step, and apply the rules if it had a probe."""
@@ -140,13 +136,17 @@ class AttackSchedule:
         if PROBE[0] not in measured:
             return
         warm_share, gain, predicted, missed, loss, lead = (measured[key] for key in PROBE)
-        self.restart = lead > 0
+        self.restart = lead > 0 and warm_share > 0
         if predicted > 0:
             change = math.exp(warm_share * _clipped(gain / predicted - 0.5, -1, 1))
             self.length = _clipped(self.length * change, SETTINGS.min_length, 1.0)
         self.gap = max(0.0, missed / loss) if loss > 0 else 0.0
         rise = min(1.0, self.gap / SETTINGS.gap - 1)
         self.passes = _clipped(self.passes + rise, 1.0, SETTINGS.max_passes)
+
+
+def _total(parts: list[Tensor]) -> Tensor:
+    return torch.stack(parts).sum()
 
 
 def _clipped(value: float, low: float, high: float) -> float:

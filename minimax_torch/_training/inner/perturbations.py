@@ -115,32 +115,27 @@ class PerturbationAscent:
 
     def _start(self, plan: attack_schedule.Plan) -> None:
         for adversary in self.adversaries:
-            adversary.start(plan.restart)
+            adversary.start(plan.number if plan.restart else 0)
 
     def _probe(self, plan: attack_schedule.Plan, compare: bool) -> None:
         """Try the other start if there is one to `compare`; then ascend for longer than usual."""
         other = None
         if compare:
-            other = self._traced(plan.alternative)
+            other = self._ascend_steepest(plan.alternative, predict=True)
             self._start(plan)
-        own = self._traced(plan)
+        own = self._ascend_steepest(plan, predict=True)
         batches = [batch for adversary in self.adversaries for batch in adversary.batches]
         counts = (batch.warm.sum() for batch in batches if batch.warm is not None)
-        warm = sum(counts, torch.zeros_like(own.predicted)) / sum(map(len, batches))
+        warm = sum(counts, torch.zeros_like(own.predicted[0])) / sum(map(len, batches))
         self.passes.checks.means |= plan.summarize(own, other or own, warm)
 
-    def _traced(self, plan: attack_schedule.Plan) -> attack_schedule.Trace:
-        predictions: list[Tensor] = []
-        losses = [torch.stack(parts).sum() for parts in self._ascend_steepest(plan, predictions)]
-        return attack_schedule.Trace(losses, torch.stack(predictions).sum())
-
     def _ascend_steepest(
-        self, plan: attack_schedule.Plan, predictions: list[Tensor] | None = None
-    ) -> list[list[Tensor]]:
-        """Return the losses by pass and micro-batch. `predictions` gets the first step's gains."""
+        self, plan: attack_schedule.Plan, predict: bool = False
+    ) -> attack_schedule.Trace:
+        """Ascend by the plan. To `predict` is to find the first step's gain by its linear model."""
         ascents: dict[Batch, SteepestAscent] = {}
-        losses: list[list[Tensor]] = [[] for _ in range(plan.passes)]
-        for seen in losses:
+        trace = attack_schedule.Trace([[] for _ in range(plan.passes)], [])
+        for seen in trace.losses:
             for batches, result in self._next_pass():
                 seen.append(result.loss)
                 starts = [batch.delta for batch in batches]
@@ -152,10 +147,10 @@ class PerturbationAscent:
                     self.constrained_pgd.project(
                         batches, starts, result.gradients, result.unweighted
                     )
-                if predictions is not None and seen is losses[0]:
+                if predict and seen is trace.losses[0]:
                     moves = [b.delta - start for b, start in zip(batches, starts, strict=True)]
-                    predictions.append(dot(result.gradients, moves))
-        return losses
+                    trace.predicted.append(dot(result.gradients, moves))
+        return trace
 
     def _ascend_penalized(self, steps: int) -> None:
         for _ in range(steps):
