@@ -6,12 +6,12 @@ import copy
 
 import torch
 from common import percent
-from pyautoattack import AutoAttack
 from quick_conv import quicken
 from task import Examples
 from torch import Tensor, nn
 
 from minimax_torch import Perturbation, evaluate
+from minimax_torch._evaluation import autoattack
 
 ATTACKED, CONFIRMED = 2000, 200  # the first examples, for `evaluate` and for AutoAttack
 
@@ -28,10 +28,8 @@ def scores(model: nn.Module, examples: Examples, eps: float, confirm: bool) -> d
     result = evaluate(model, attacked, Perturbation("linf", eps, bounds=(0, 1)), progress=False)
     found = {"clean": percent(correct(model, *examples)), "robust": percent(result.robust)}
     if confirm:
-        images, labels = (tensor[:CONFIRMED].contiguous() for tensor in examples)
-        # AutoAttack needs gradients in the usual memory order, which the detour through rows gives.
-        model = nn.Sequential(nn.Flatten(), nn.Unflatten(1, images.shape[1:]), model)
-        worst = AutoAttack(model, eps=eps, seed=0).run_standard_evaluation(images, labels)[0]
-        found["autoattack"] = percent(correct(model, worst, labels))
+        images, labels = (tensor[:CONFIRMED] for tensor in examples)
+        outcome = autoattack.run(model, images, labels, "linf", eps, complete=True)
+        found["autoattack"] = percent(outcome.robust)
         found["robust_on_those"] = percent(result.robust[:CONFIRMED])
     return found

@@ -19,21 +19,22 @@ from quick_conv import quicken
 from task import TASKS, Task
 from torch import Tensor, nn
 
-from minimax_torch import Muon
+from minimax_torch._app.config import loading, schema
+from minimax_torch._app.runs.objective import BASES
 
 
 class Method(NamedTuple):
     label: str
     attack: str  # "fal" or a baseline
     epochs: float = 1.0  # as a share of the task's
-    additions: dict[str, Any] | None = None
+    additions: dict[str, str] | None = None  # as the command line's settings
 
 
-RECIPE = {"base": Muon, "lr": 1e-2, "label_smoothing": 0.2, "logit_pairing": 1.5}
+RECIPE = schema.RECIPE_OPTIMIZER | schema.RECIPE_LOSS | schema.RECIPE_DELAY
 SINGLE_STEP_EPOCHS = 1.5  # which gives them at least the recipe's time
 METHODS = {
     "recipe": Method("Ours", "fal", 1.0, RECIPE),
-    "quick": Method("Ours, quick", "fal", 1 / 3, RECIPE | {"lr": 2e-2}),
+    "quick": Method("Ours, quick", "fal", 3 / 8, RECIPE | {"optimizer.lr": "2e-2"}),
     "plain": Method("Ours without the additions", "fal"),
     "pgd10": Method("PGD-10", "pgd10"),
     "pgd10_recipe": Method("PGD-10 with the additions", "pgd10", 1.0, RECIPE),
@@ -41,20 +42,23 @@ METHODS = {
     "fast_fgsm": Method("Fast FGSM", "fast_fgsm", SINGLE_STEP_EPOCHS),
     "warm_half": Method("Warm, half step", "warm_half", SINGLE_STEP_EPOCHS),
     "warm_full": Method("Warm, full step", "warm_full", SINGLE_STEP_EPOCHS),
+    "n_fgsm_recipe": Method("N-FGSM with the additions", "n_fgsm", 1.2, RECIPE),
+    "warm_recipe": Method("Warm, half step, with the additions", "warm_half", 1.2, RECIPE),
 }
 KEYS = ["task", "method", "seed"]
 PAUSES = 15
 
 
-def trainer(
-    attack: str, model: nn.Module, task: Task, images: Tensor, **settings: Any
-) -> trainers.Trainer:
+def trainer(method: Method, model: nn.Module, task: Task, images: Tensor) -> trainers.Trainer:
+    config = loading.build({"optimizer.lr": str(task.lr)} | (method.additions or {}))
+    task, attack = dataclasses.replace(task, lr=config.optimizer.lr), method.attack
+    recipe = BASES[config.optimizer.base], trainers.loss_at(config.loss, len(images))
     if attack == "fal":
-        return trainers.ours(model, task, **settings)
+        return trainers.ours(model, task, *recipe)
     if attack.startswith("warm"):
         warm = baselines.warm(images, 0.5 if attack == "warm_half" else 1.0)
-        return trainers.by_hand(model, task, warm, stores=True, **settings)
-    return trainers.by_hand(model, task, getattr(baselines, attack), **settings)
+        return trainers.by_hand(model, task, warm, True, *recipe)
+    return trainers.by_hand(model, task, getattr(baselines, attack), False, *recipe)
 
 
 class TimedBaselines:
@@ -63,7 +67,9 @@ class TimedBaselines:
     def __init__(self, task: Task) -> None:
         examples = task.data()[0]
         self.runs = {
-            name: trainers.Run(trainer(name, task.model(), task, examples[0]), examples, 4, 0)
+            name: trainers.Run(
+                trainer(METHODS[name], task.model(), task, examples[0]), examples, 4, 0
+            )
             for name in ("pgd10", "fast_fgsm")
         }
         self.seconds: dict[str, list[float]] = {name: [] for name in self.runs}
@@ -78,15 +84,11 @@ class TimedBaselines:
 
 def measure(name: str, key: str, seed: int, held_out: bool, confirm: bool) -> None:
     method, task = METHODS[key], TASKS[name]
-    settings = dict(method.additions or {})
     timed = TimedBaselines(task) if method.attack == "fal" else None
-    task = dataclasses.replace(task, lr=settings.pop("lr", task.lr))
     (train, judged), epochs = task.data(held_out), method.epochs * task.epochs
     torch.manual_seed(seed)
     model = task.model() if timed else quicken(task.model())
-    run = trainers.Run(
-        trainer(method.attack, model, task, train[0], **settings), train, epochs, seed
-    )
+    run = trainers.Run(trainer(method, model, task, train[0]), train, epochs, seed)
     for pause in range(1, PAUSES + 1):
         run.advance(pause / PAUSES)
         if timed:

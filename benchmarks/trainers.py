@@ -5,10 +5,10 @@ All share the data order, the base optimizer, the schedule, bfloat16 autocast an
 
 from __future__ import annotations
 
-import functools
 import itertools
 import time
 from collections.abc import Callable
+from typing import Any
 
 import baselines
 import torch
@@ -16,13 +16,15 @@ import torch.nn.functional as F
 from task import BATCH_SIZE, Examples, Task
 from torch import Tensor, nn
 
-from minimax_torch import FALOptimizer, Perturbation, formulations
+from minimax_torch import FALOptimizer, Perturbation
+from minimax_torch._app.config import schema
 from minimax_torch._app.data import augment
-from minimax_torch._app.runs.objective import PAIRING_PERIOD
+from minimax_torch._app.runs.objective import loss_for
 
 Step = Callable[[Tensor, Tensor, Tensor], object]
 Trainer = tuple[torch.optim.Optimizer, Step]
 Base = Callable[..., torch.optim.Optimizer]
+LossAt = Callable[[int], Any]  # gives a step's `robust_loss`, with its options as `keywords`
 RAMP = 100  # steps over which a baseline's eps grows
 
 
@@ -41,18 +43,12 @@ def augmented(
     return (inputs, move) if stores else (move(inputs), lambda batch: batch)
 
 
-def pairing_at(step: int, weight: float) -> float:
-    return PAIRING_PERIOD * weight * (step % PAIRING_PERIOD == 0)
+def loss_at(loss: schema.Loss, examples: int) -> LossAt:
+    return lambda step: loss_for(loss, step, -(-examples // BATCH_SIZE))
 
 
 def by_hand(
-    model: nn.Module,
-    task: Task,
-    attack: baselines.Attack,
-    stores: bool = False,
-    base: Base = torch.optim.Adam,
-    label_smoothing: float = 0.0,
-    logit_pairing: float = 0.0,
+    model: nn.Module, task: Task, attack: baselines.Attack, stores: bool, base: Base, at: LossAt
 ) -> Trainer:
     """Train against a baseline."""
     optimizer, steps = base(model.parameters(), lr=task.lr), itertools.count()
@@ -60,12 +56,13 @@ def by_hand(
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
         (inputs, move), done = augmented(task, inputs, stores), next(steps)
         eps = task.eps * min(1.0, (done + 1) / RAMP)
+        options = {"label_smoothing": 0.0, "logit_pairing": 0.0} | at(done).keywords
         optimizer.zero_grad()
         with half_precision():
             worst = attack(lambda x: F.cross_entropy(model(move(x)), labels), inputs, index, eps)
             logits = model(move(worst)).float()
-            loss = F.cross_entropy(logits, labels, label_smoothing=label_smoothing)
-            if weight := pairing_at(done, logit_pairing):
+            loss = F.cross_entropy(logits, labels, label_smoothing=options["label_smoothing"])
+            if weight := options["logit_pairing"]:
                 clean = model(move(inputs)).float()
                 loss = loss + weight * baselines.divergence(clean, logits).mean()
         loss.backward()
@@ -74,24 +71,14 @@ def by_hand(
     return optimizer, step
 
 
-def ours(
-    model: nn.Module,
-    task: Task,
-    base: Base = torch.optim.Adam,
-    label_smoothing: float = 0.0,
-    logit_pairing: float = 0.0,
-) -> Trainer:
+def ours(model: nn.Module, task: Task, base: Base, at: LossAt) -> Trainer:
     """Train with FALOptimizer's defaults."""
     attack = Perturbation("linf", task.eps, bounds=(0, 1))
     optimizer = FALOptimizer(model.parameters(), attack, lr=task.lr, base=base)
 
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
         inputs, move = augmented(task, inputs, stores=True)
-        loss = functools.partial(
-            formulations.robust_loss,
-            label_smoothing=label_smoothing,
-            logit_pairing=pairing_at(optimizer.steps, logit_pairing),
-        )
+        loss = at(optimizer.steps)
         with half_precision():
             optimizer.step(lambda: loss(lambda x: model(move(x)), attack, inputs, labels, index))
 

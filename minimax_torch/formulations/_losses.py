@@ -47,8 +47,9 @@ def robust_loss(
         mask: Where it is false, the inputs do not move.
         label_smoothing: As for torch's cross-entropy. The attack ascends the unsmoothed loss.
         logit_pairing: The weight of KL(clean || attacked) between the predictions, which curbs
-            robust overfitting. The attack ignores it. It takes a clean pass, so give three times
-            the weight on every third step: ``4.5 * (optimizer.steps % 3 == 0)``.
+            robust overfitting. The attack ignores it. It takes a clean pass, and in the first
+            epochs it can cause gradient masking. So give it late, and on every third step:
+            ``4.5 * (epoch >= 5 and optimizer.steps % 3 == 0)``.
 
     Examples:
         >>> model, attack = torch.nn.Linear(4, 3), Perturbation("linf", 0.1)
@@ -64,7 +65,6 @@ def robust_loss(
     if label_smoothing and not (attack is not None and attack.ascending):
         trained = cross_entropy(logits, labels, _checked_smoothing(label_smoothing))
     if logit_pairing and not (attack is None or attack.ascending or attack.threat_model.idle):
-        # The gradient goes through both sides: with either one fixed, training collapses.
         weight = _checks.positive("logit_pairing", logit_pairing)
         trained = trained + weight * kl_divergence(clean_logits(model, outputs), logits)
     return counted_mean(trained, labels), outputs

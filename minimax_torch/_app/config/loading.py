@@ -14,7 +14,16 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import UsageError
-from .schema import FAIRNESS, FORMAT, ON_MODEL, RECIPE_LOSS, RECIPE_OPTIMIZER, Config, Loss
+from .schema import (
+    FAIRNESS,
+    FORMAT,
+    ON_MODEL,
+    RECIPE_DELAY,
+    RECIPE_LOSS,
+    RECIPE_OPTIMIZER,
+    Config,
+    Loss,
+)
 from .yaml_file import Settings
 
 KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
@@ -102,7 +111,8 @@ def build(settings: Settings) -> Config:
 def with_recipe(settings: Settings) -> Settings:
     """Add the default recipe to a new run's settings, if it is the kind that was benchmarked.
 
-    A stated learning rate or weight decay was chosen for Adam, so either keeps that base.
+    A stated learning rate or weight decay was chosen for Adam, so either keeps that base. Stated
+    logit pairing is not delayed, since a short run would then have none.
     """
     config = build(settings)
     pretrained = config.model.weights or config.model.name.startswith("hf:")
@@ -110,7 +120,8 @@ def with_recipe(settings: Settings) -> Settings:
     if pretrained or other_problem or config.loss.name != Loss.name or not config.attack.eps:
         return settings
     own_optimizer = settings.keys() & {*RECIPE_OPTIMIZER, "optimizer.weight_decay"}
-    return RECIPE_LOSS | ({} if own_optimizer else RECIPE_OPTIMIZER) | settings
+    delay = {} if "loss.logit_pairing" in settings else RECIPE_DELAY
+    return RECIPE_LOSS | delay | ({} if own_optimizer else RECIPE_OPTIMIZER) | settings
 
 
 def flag(key: str, text: str | None) -> bool:

@@ -14,6 +14,9 @@ ON_MODEL = ("clean_error", *UNDER_ATTACK, *FAIRNESS, "drift")
 ON_ADVERSARY = ("transport", "feature_distance")
 # What a new run that trains a robust model from scratch takes in place of the defaults below.
 RECIPE_LOSS = {"loss.label_smoothing": "0.2", "loss.logit_pairing": "1.5"}
+# Pairing is for robust overfitting, which takes many epochs. From the start, it slows learning, and
+# at a large eps it teaches the model to mask its gradients.
+RECIPE_DELAY = {"loss.pairing_after": "5"}
 RECIPE_OPTIMIZER = {"optimizer.base": "muon", "optimizer.lr": "0.01"}
 
 
@@ -78,6 +81,7 @@ class Loss:
     beta: float | None = _key(None, least=0)
     label_smoothing: float = _key(0.0, least=0, below=1)
     logit_pairing: float = _key(0.0, least=0)
+    pairing_after: float = _key(0.0, least=0)
 
 
 @dataclass

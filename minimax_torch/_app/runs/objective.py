@@ -14,7 +14,7 @@ from ..._adversary.perturbation import Perturbation
 from ..._adversary.weights import WeightPerturbation
 from ..._muon import Muon
 from ..._optimizer.optimizer import FALOptimizer
-from ..config.schema import FAIRNESS, ON_MODEL, Config
+from ..config.schema import FAIRNESS, ON_MODEL, Config, Loss
 from ..data.splits import Splits
 from ..errors import UsageError
 
@@ -46,14 +46,14 @@ def training_attack(config: Config, data: Splits) -> Perturbation:
     )
 
 
-def loss_for(config: Config, step: int) -> Callable[..., Any]:
-    """Return the formulation that a step's closure calls."""
-    options = {} if config.loss.beta is None else {"beta": config.loss.beta}
-    if config.loss.label_smoothing:
-        options["label_smoothing"] = config.loss.label_smoothing
-    if config.loss.logit_pairing and step % PAIRING_PERIOD == 0:
-        options["logit_pairing"] = PAIRING_PERIOD * config.loss.logit_pairing
-    return functools.partial(LOSSES[config.loss.name], **options)
+def loss_for(loss: Loss, step: int, batches: int) -> Callable[..., Any]:
+    """Return the formulation that a step's closure calls. An epoch has this many `batches`."""
+    options = {} if loss.beta is None else {"beta": loss.beta}
+    if loss.label_smoothing:
+        options["label_smoothing"] = loss.label_smoothing
+    if loss.logit_pairing and step >= loss.pairing_after * batches and step % PAIRING_PERIOD == 0:
+        options["logit_pairing"] = PAIRING_PERIOD * loss.logit_pairing
+    return functools.partial(LOSSES[loss.name], **options)
 
 
 def evaluation_attack(config: Config, data: Splits, factor: float = 1.0) -> Perturbation:

@@ -198,7 +198,8 @@ class Trainer:
     def _step(self, network: nn.Module, batch: Batch, held_out: Batch | None) -> Tensor:
         config = self.config
         transform = augment.draw(batch.inputs, config.data.crop, config.data.flip)
-        loss = text.adapted(objective.loss_for(config, self.optimizer.steps), self.model)
+        formulation = objective.loss_for(config.loss, self.optimizer.steps, self.batches)
+        loss = text.adapted(formulation, self.model)
 
         def closure() -> Any:
             self.batch = batch

@@ -83,7 +83,8 @@ def test_the_loss_and_adversary_keys_each_change_what_is_learned(no_picture):
         (["trades", "loss.beta=5"], ["mart"]),
         ([], ["attack.weight_radius=0.02"]),
         ([], ["loss.label_smoothing=0"]),
-        ([], ["loss.logit_pairing=0"]),
+        ([], ["loss.logit_pairing=1.5"]),  # which starts at once if it is stated
+        ([], ["loss.pairing_after=0.5"]),
         (["attack.norm=l2", "attack.eps=1"], ["attack.norm=l1", "attack.eps=1"]),
     ]
 
@@ -95,6 +96,7 @@ def test_the_loss_and_adversary_keys_each_change_what_is_learned(no_picture):
         return weight
 
     assert torch.equal(learned(), learned("seed=0"))
+    assert torch.equal(learned(), learned("loss.logit_pairing=0"))
     for first, second in pairs:
         assert not torch.equal(learned(*first), learned(*second)), second
 
