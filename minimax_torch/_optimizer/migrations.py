@@ -98,8 +98,7 @@ def _dual_from_format_2(old: State) -> State:
     seen = old["seen"].clamp(min=1)
     return {key: old[key] for key in kept} | {
         "mean_square": old["scale"].square(),
-        **{key: torch.zeros_like(seen) for key in ("fall", "side", "reversals")},
+        "fall": torch.zeros_like(seen),
         "seen": seen,
         "examples": seen * old["usual_count"].clamp(min=1),
-        "gain": float(old["gain"].min()),
     }

@@ -36,7 +36,7 @@ class SharedMultipliers:
     floor: float  # 0 for an inequality, -inf for an equality
     multiplier: Tensor  # lambda
     penalty: Tensor  # rho
-    latest: Tensor  # mu, in the last step that measured the entry
+    latest: Tensor  # mu; on x's noisy constraints, its mean like `recent`
     average: Tensor  # m
     mean_square: Tensor
     scale: Tensor  # s
@@ -45,10 +45,7 @@ class SharedMultipliers:
     recent: Tensor  # the mean value over about the last tenth of the run, for reports
     seen: Tensor  # the steps that measured the entry
     examples: Tensor  # and the examples in them
-    side: Tensor  # the sign that m last clearly had
-    reversals: Tensor  # k
     updates: int = 0
-    gain: float = 1.0  # the share of a new value in m
     turns: float = RANDOM_TURNS  # the share of recent steps at which `trace` changed direction
     noisy: bool = True  # whether the values carry batch noise
     largest_loss: float = 1.0  # or 1, if that is more
@@ -59,7 +56,6 @@ class SharedMultipliers:
         """Begin from the first measured value, whose multiplier is zero."""
         zero, size = torch.zeros_like(value), value.abs()
         state = dict.fromkeys(("multiplier", "penalty", "latest", "fall", "seen", "examples"), zero)
-        state |= {"side": zero, "reversals": zero}
         state |= {"average": value, "recent": value, "scale": size, "peak": size}
         return cls(floor, mean_square=size.square(), **state)  # type: ignore[arg-type]
 
@@ -69,12 +65,6 @@ class SharedMultipliers:
         self.scale = self.peak = self.scale.clamp(min=1)
         self.mean_square, self.turns, self.noisy = self.scale.square(), 0.0, False
         self.updates, self.seen, self.examples = SOLVED, self.seen + SOLVED, self.examples + SOLVED
-
-    def estimate(self, value: Tensor) -> Tensor:
-        """Return mu = [lambda + rho * m]_+, with this value counted in m."""
-        # The penalty was set for values of size s. A sudden larger one must not blow mu up.
-        mean = self.average.lerp(value, self.gain).clamp_(-self.scale, self.scale)
-        return self.multiplier.addcmul(self.penalty, mean).clamp_(min=self.floor)
 
 
 @dataclass

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+import torch.nn.functional as F
 from problems import vector
 
 from minimax_torch import FALOptimizer
@@ -11,19 +12,24 @@ from minimax_torch import FALOptimizer
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks infeasible")
 
 
-def test_the_update_is_the_printed_one():
+@pytest.mark.parametrize("examples", [None, 2, 50])
+def test_the_update_is_the_printed_one(examples):
     x, total, values = vector(0.0).requires_grad_(), 120, (0.2 + torch.randn(120)).tolist()
     optimizer = FALOptimizer([x], lr=0.0, total_steps=total)
-    optimizer.add_constraint(lambda: x + c, name="c")
-    multiplier = penalty = mean = square = 0.0
+    optimizer.add_constraint(lambda: (x + c, vector(examples)) if examples else x + c, name="c")
+    multiplier = penalty = square = reported = 0.0
+    mean = values[0]
     for t, c in enumerate(values, 1):
         optimizer.step(x.sum)
-        mean, scale = mean + (c - mean) / min(t, total / 30), square**0.5
+        mean, scale = mean + (c - mean) * min(1, (examples or 1) / 8), square**0.5
         estimate = max(0, multiplier + penalty * max(-scale, min(scale, mean)))
-        assert optimizer.multipliers["c"].item() == pytest.approx(estimate, abs=1e-9)
-        multiplier = max(0, multiplier + 20 * t / total**2 * penalty * (c + scale / t**0.5))
-        square += (c * c - square) / min(t, total / 10)
-        penalty = (multiplier + 0.05 * min(1, 10 * t / total) / square**0.5) / square**0.5
+        reported += (estimate - reported) * min(1, 10 / t)
+        assert x.grad.item() == pytest.approx(1 + estimate, abs=1e-9)
+        assert optimizer.multipliers["c"].item() == pytest.approx(reported, abs=1e-9)
+        multiplier = max(0, multiplier + 24 * t / total**2 * penalty * (c + scale / t**0.5))
+        square += (c * c - square) / min(t, total / 8)
+        first = 0.6 / total**0.5 * min(1, 8 * t / total)
+        penalty = (multiplier + first / square**0.5) / square**0.5
     assert multiplier > 0.05
 
 
@@ -42,7 +48,8 @@ def multiplier_after(steps, total_steps, share=1.0):
 def test_a_multiplier_grows_as_far_in_any_run_and_for_a_rare_group_and_does_so_late():
     runs = (150, 150), (600, 600), (600, 600, 0.25), (300, 600)
     *whole, half = (math.log(multiplier_after(*run).multipliers["c"]) for run in runs)
-    assert whole == pytest.approx([10 + math.log(0.1)] * 3, abs=1)
+    starts = [math.log(0.6 / total**0.5) for _, total, *_ in runs[:3]]
+    assert whole == pytest.approx([12 + start for start in starts], abs=1)
     assert half < whole[1] - 5
 
 
@@ -60,15 +67,18 @@ def test_a_wrong_length_is_refused(wrong):
         FALOptimizer([torch.zeros(1, requires_grad=True)], total_steps=wrong)
 
 
-@pytest.mark.parametrize(("examples", "reversals"), [(50, 2.0), (1, 0.16)])
-def test_a_value_that_overshoots_lowers_the_penalty_if_many_examples_say_so(examples, reversals):
-    x = vector(0.0).requires_grad_()
-    optimizer = FALOptimizer([x], lr=0.0, total_steps=150)
-    level = lambda: -0.4 if optimizer.steps // 30 % 2 else 1.0  # changes its sign four times
-    noisy = lambda: x + level() + 0.01 * torch.randn(2)
-    optimizer.add_constraint(lambda: (noisy(), torch.tensor([examples] * 2)), name="c")
-    for _ in range(150):
-        optimizer.step(lambda: x.sum() + torch.randn(()))
-    dual = optimizer.state_dict()["fal"]["constraints"]["c"]["dual"]
-    undamped = (dual["multiplier"] + 0.05 / dual["scale"]) / dual["scale"]
-    assert (undamped / dual["penalty"]).tolist() == pytest.approx([1 + reversals] * 2)
+def test_the_bounds_of_classes_that_compete_all_hold_after_a_short_run():
+    """Equal losses of 0.69 need a shift of zero, while the objective pulls it to the side."""
+    ends = []
+    for seed in range(4):
+        torch.manual_seed(seed)
+        shift = vector(0.0).requires_grad_()
+        optimizer = FALOptimizer([shift], lr=0.1, total_steps=200)
+        optimizer.add_constraint(
+            lambda: (F.softplus(vector(3, -3) * shift + 0.1 * torch.randn(2)) - 0.8, vector(30, 30))
+        )
+        for _ in range(200):
+            optimizer.step(lambda: (shift - 1 + 0.3 * torch.randn(())).square().sum())
+            if optimizer.steps > 150:
+                ends.append(F.softplus(3 * shift.abs()).item())
+    assert sum(ends) / len(ends) < 0.85

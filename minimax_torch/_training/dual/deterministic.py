@@ -50,5 +50,5 @@ def track(dual: SharedMultipliers, value: Tensor, present: Tensor, on_adversary:
     rescaled = (square > dual.mean_square) | (stalled & ~approaching)
     gain = present * rescaled / min(dual.updates, MEMORY)
     dual.mean_square = dual.mean_square.lerp(square, gain)
-    dual.average, dual.fall, dual.gain = dual.average.lerp(value, present), fall, 1.0
+    dual.average, dual.fall = dual.average.lerp(value, present), fall
     return ~approaching

@@ -2,21 +2,20 @@
 
 For each entry of a constraint, with c its value on the batch at step t of T:
 
-    s       = the root mean square of c over the last T / 10 steps, at most 100
-    m       = the mean of c over the last T / 30 steps, at most 20
-    rho     = (|lambda| + a / s) / s / (1 + k)                the penalty; a = min(0.05, 20 / T)
+    s       = the root mean square of c over the last T / 8 steps, at most 100
+    m       = c, or its mean over the last 8 examples if the batch has fewer in the entry
+    rho     = (|lambda| + a / s) / s                          the penalty; a = 0.6 / sqrt(T)
     mu      = [lambda + rho * m]_+                            the estimate that both players use
-    eta     = 20 t / T^2                                      the dual step size; Algorithm 2 has 1
+    eta     = 24 t / T^2                                      the dual step size; Algorithm 2 has 1
     lambda <- [lambda + eta * rho * (c + s / sqrt(t))]_+
 
-Only c / s enters, so a constraint's units do not matter. The step sizes add up to 10, so lambda can
-grow by a factor of e^10 in a run of any length. It does most of that late: early on a bound fails
-because the model is untrained, and a multiplier that grew then would wind up. A long run spends
-more steps so, and starts from a smaller a. The last term aims one standard error inside the bound,
-since otherwise half of all runs would end outside it.
+Only c / s enters, so a constraint's units do not matter. The step sizes add up to 12, so lambda can
+grow by a factor of e^12 in a run of any length. It does most of that late: early on a bound fails
+because the model is untrained, and a multiplier that grew then would wind up. The last term aims
+one standard error inside the bound, since otherwise half of all runs would end outside it.
 
-k counts the times that m has changed its sign, as in Kesten's rule (1958). Entries that compete,
-such as the bounds of two similar classes, would otherwise overshoot in turns until the run ends.
+The penalty damps the multipliers only if it acts at once. With a longer mean in m, entries that
+compete, such as the bounds of two similar classes, overshoot in turns until the run ends.
 
 Batches count by their examples in the entry, so a rare group's multiplier moves as far as any.
 A deterministic problem has no noise to average out, and no reason to wait: see deterministic.py.
@@ -25,13 +24,14 @@ A deterministic problem has no noise to average out, and no reason to wait: see 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ..._problem.multipliers import SAFEGUARD, SharedMultipliers, rounding
 from . import deterministic
+from .values import BatchValue
 
 
 @dataclass(frozen=True)
@@ -39,39 +39,31 @@ class DualSettings:
     """The constants of the rule above.
 
     Attributes:
-        mean_steps: The longest memory of m.
-        mean_parts: It spans at most one of this many parts of the run.
-        scale_steps: The same for s, like the next.
-        scale_parts: A longer memory would hold a short run's first violation until its end.
-        first_multiplier: What an entry of size s adds to the loss while lambda is still zero. It
-            is phased in over the memory of s, while s is still being found.
-        short_run: In a run of more steps than this, that falls as 1 / T.
+        mean_examples: The memory of m. With fewer, the penalty would mostly act on the spread
+            between single examples. A batch without counts stands for one.
+        scale_steps: The longest memory of s.
+        scale_parts: It spans at most one of this many parts of the run. A longer memory would hold
+            a short run's first violation until its end.
+        first_multiplier: a times sqrt(T), where a is what an entry of size s adds to the loss while
+            lambda is still zero. It is phased in over the memory of s, while s is being found.
         growth: The sum of the dual step sizes over a run.
         shortest_run: Without T, or past it, a run is taken to be half over and at least this long.
         largest_step: The cap on eta, which only the shortest runs meet.
         largest_value: The cap on c in lambda's update, in units of s.
-        clear_sign: A mean has a sign once it is this far from zero, in units of s.
-        reversal: The most that a change of sign adds to k.
-        reversal_examples: It adds 1 for this many examples per step. With few, it is mostly noise.
-        unpaced_step: The eta of the adversary's constraints, and of deterministic problems.
+        unpaced_step: The eta and a of the adversary's constraints, and of deterministic problems.
         held_out_margin: The least margin on held-out batches, in units of s. The same examples come
             round again, and say no more about new data the second time.
-        infeasible: A constraint looks so once lambda * m is this many times the largest loss.
+        infeasible: A constraint looks so once lambda * c is this many times the largest loss.
     """
 
-    mean_steps: int = 20
-    mean_parts: int = 30
+    mean_examples: int = 8
     scale_steps: int = 100
-    scale_parts: int = 10
-    first_multiplier: float = 0.05
-    short_run: int = 400
-    growth: float = 10.0
+    scale_parts: int = 8
+    first_multiplier: float = 0.6
+    growth: float = 12.0
     shortest_run: int = 1000
     largest_step: float = 0.25
     largest_value: float = 10.0
-    clear_sign: float = 0.25
-    reversal: float = 0.5
-    reversal_examples: int = 25
     unpaced_step: float = 0.05
     held_out_margin: float = 0.2
     infeasible: float = 30.0
@@ -87,11 +79,10 @@ RECENT_PARTS = 10
 
 
 class Pace(NamedTuple):
-    """What the run's length sets: eta, a, and the memories of m and s in steps."""
+    """What the run's length sets: eta, a, and the memory of s in steps."""
 
     eta: float
     first_multiplier: float
-    mean_steps: float
     scale_steps: float
 
     @classmethod
@@ -101,87 +92,71 @@ class Pace(NamedTuple):
         length = total_steps if total_steps and known else max(SETTINGS.shortest_run, 2 * step)
         return cls(
             min(2 * SETTINGS.growth * step / length**2, SETTINGS.largest_step),
-            SETTINGS.first_multiplier * min(1, SETTINGS.short_run / length),
-            max(2, min(SETTINGS.mean_steps, length / SETTINGS.mean_parts)),
+            SETTINGS.first_multiplier / length**0.5,
             max(2, min(SETTINGS.scale_steps, length / SETTINGS.scale_parts)),
         )
 
 
-def update(
-    dual: SharedMultipliers,
-    value: Tensor,
-    count: Tensor | None,
-    estimate: Tensor,
-    pace: Pace,
-    on_adversary: bool,
-    penalty: float | None,
-    held_out: bool,
-) -> None:
-    """Apply the rule to one step's value. Absent entries stay as they are.
+def estimate(found: BatchValue) -> Tensor:
+    """Return mu, with this value counted in m."""
+    dual = found.constraint.dual
+    if not isinstance(dual, SharedMultipliers):  # the first value only sets the penalty's scale
+        return torch.zeros_like(found.value)
+    # The penalty was set for values of size s. A sudden larger one must not blow mu up.
+    mean = _mean(dual, found).clamp(-dual.scale, dual.scale)
+    return dual.multiplier.addcmul(dual.penalty, mean).clamp_(min=dual.floor)
 
-    Args:
-        dual: The state.
-        value: c.
-        count: The examples behind each entry. Without it, an entry of zero is absent.
-        estimate: The mu that the step used.
-        pace: The step's.
-        on_adversary: The adversary answers a multiplier within the step, and must keep its bounds
-            throughout the run. So its constraints have no pacing, phase-in or margin.
-        penalty: Replaces rho's term with `first_multiplier`.
-        held_out: Whether the value is that of a held-out batch.
-    """
+
+def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
+    """Apply the rule to one step's value. Absent entries stay as they are."""
+    constraint, value = found.constraint, found.value
+    # The adversary answers a multiplier within the step, and must keep its bounds throughout the
+    # run. So its constraints have no pacing, phase-in or margin.
+    paced = dual.noisy and not constraint.on_adversary
     t = dual.updates = dual.updates + 1
-    present = value.sign().abs_() if count is None else count.sign()
-    counted, count = count is not None, present if count is None else count
-    dual.seen, dual.examples = dual.seen + present, dual.examples + count
-    share = count / dual.examples.clamp(min=1e-9)  # this batch's, of all examples so far
-    dual.latest = dual.latest.lerp(estimate, present)
-    dual.recent = dual.recent.lerp(value, _gain(share, RECENT_PARTS))
+    present = found.examples.sign()
+    dual.seen, dual.examples = dual.seen + present, dual.examples + found.examples
+    share = found.examples / dual.examples.clamp(min=1e-9)  # this batch's, of all examples so far
+    recent = _gain(share, RECENT_PARTS)
+    dual.recent = dual.recent.lerp(value, recent)
+    dual.latest = dual.latest.lerp(cast(Tensor, found.estimate), recent if paced else present)
 
     # lambda. Its s and rho are the last step's: if they depended on this c, they would bias it.
-    eta, largest = SETTINGS.unpaced_step, SETTINGS.largest_value * dual.scale
+    largest = SETTINGS.largest_value * dual.scale
     push = value.clamp(-largest, largest)
     if not dual.noisy:
-        push = push * deterministic.track(dual, value, present, on_adversary)
-    elif not on_adversary:
-        eta = pace.eta
-        if dual.floor == 0:
-            steps = dual.seen.clamp(1, SETTINGS.held_out_margin**-2 if held_out else None)
-            push = push.addcmul_(dual.scale, steps.rsqrt_())
+        push = push * deterministic.track(dual, value, present, constraint.on_adversary)
+    elif paced and dual.floor == 0:
+        steps = dual.seen.clamp(1, SETTINGS.held_out_margin**-2 if found.held_out else None)
+        push = push.addcmul_(dual.scale, steps.rsqrt_())
+    eta = pace.eta if paced else SETTINGS.unpaced_step
     moved = dual.multiplier.addcmul(dual.penalty, push.mul_(share), value=eta * t)
     limit = dual.peak.reciprocal().mul_(SAFEGUARD)
     dual.multiplier = moved.clamp_(-limit, limit) if dual.floor else moved.relu_().clamp_(max=limit)
 
     # m and s
     if dual.noisy:
-        dual.gain = 1 / min(t + 1, pace.mean_steps)
-        dual.average = dual.average.lerp(value, _gain(share, t / pace.mean_steps))
+        dual.average = _mean(dual, found)
         dual.mean_square = dual.mean_square.lerp(value.square(), _gain(share, t / pace.scale_steps))
     dual.scale = dual.mean_square.sqrt()
     dual.peak = torch.maximum(dual.peak, dual.scale)
 
     # rho. A value that has only ever been rounding has no scale, and must not be blown up to one.
     inverse = (dual.peak > 8 * torch.finfo(value.dtype).eps) / dual.scale.clamp(min=1e-12)
-    phase_in = 1.0 if on_adversary else min(1.0, t / pace.scale_steps)
-    paced = dual.noisy and not on_adversary
-    first = 0.0 if penalty else (pace if paced else SETTINGS).first_multiplier * phase_in
-    dual.penalty = dual.multiplier.abs().add_(inverse, alpha=first).mul_(inverse)
-    if paced and counted and value.numel() > 1:  # a single entry has no rival
-        dual.penalty /= 1 + _count_reversals(dual)
-    if penalty:
-        dual.penalty += penalty
+    first = 0.0 if constraint.penalty else pace.first_multiplier if paced else SETTINGS.unpaced_step
+    phase_in = 1.0 if constraint.on_adversary else min(1.0, t / pace.scale_steps)
+    dual.penalty = dual.multiplier.abs().add_(inverse, alpha=first * phase_in).mul_(inverse)
+    if constraint.penalty:
+        dual.penalty += constraint.penalty
 
 
-def _count_reversals(dual: SharedMultipliers) -> Tensor:
-    """Update k, and return it."""
-    clear = dual.average.abs() > SETTINGS.clear_sign * dual.scale
-    side = dual.average.sign().where(clear, dual.side)
-    weight = (dual.examples / (SETTINGS.reversal_examples * dual.updates)).clamp_(
-        max=SETTINGS.reversal
-    )
-    overshot = (side * dual.side < 0) & (dual.multiplier != 0)
-    dual.side, dual.reversals = side, dual.reversals.addcmul(weight, overshot)
-    return dual.reversals
+def _mean(dual: SharedMultipliers, found: BatchValue) -> Tensor:
+    """Return m."""
+    if not dual.noisy:
+        return found.value
+    # The adversary's answer to mu is complete, so a penalty that acted at once would ring.
+    examples = found.examples.sign() if found.constraint.on_adversary else found.examples
+    return dual.average.lerp(found.value, (examples / SETTINGS.mean_examples).clamp_(max=1))
 
 
 def _gain(share: Tensor, parts: float) -> Tensor:
@@ -200,6 +175,6 @@ def level(dual: SharedMultipliers) -> tuple[Tensor, Tensor]:
 
 def looks_infeasible(dual: SharedMultipliers) -> Tensor:
     """Say whether a violation lasts although its term in the Lagrangian dwarfs the loss."""
-    term = dual.multiplier * dual.average
-    violated = dual.average.abs() > rounding(dual.peak) + level(dual)[1]
-    return (violated & (term > SETTINGS.infeasible * dual.largest_loss)).any()
+    value, error = level(dual)
+    violated = value.abs() > rounding(dual.peak) + error
+    return (violated & (dual.multiplier * value > SETTINGS.infeasible * dual.largest_loss)).any()

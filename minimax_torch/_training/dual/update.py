@@ -36,16 +36,7 @@ def update(found: BatchValue, pace: rule.Pace, results: CheckResults, ranks: Ran
         loss = results.means["loss"]
         dual.largest_loss = max(dual.largest_loss, abs(loss))
         deterministic.observe(dual, loss, results.means[f"sum/{constraint.name}"])
-        rule.update(
-            dual,
-            value,
-            None if found.count is None else found.count * found.ranks,
-            estimate,
-            pace,
-            constraint.on_adversary,
-            constraint.penalty,
-            found.held_out,
-        )
+        rule.update(dual, found, pace)
     else:
         value, estimate = (ranks.join(rows, results.examples) for rows in (value, estimate))
         index = None if found.index is None else ranks.join(found.index, results.examples)

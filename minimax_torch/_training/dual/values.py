@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,7 +27,11 @@ class BatchValue:
     index: Tensor | None = None  # of a constraint per example
     estimate: Tensor | None = None  # of the multipliers, at this value
     held_out: bool = False  # whether the value is that of a held-out batch
-    ranks: int = 1  # that `count` is a mean over
+
+    @functools.cached_property
+    def examples(self) -> Tensor:
+        """`count`; or without one, 1 for each entry but those of zero, which are absent."""
+        return self.value.sign().abs_() if self.count is None else self.count
 
 
 def pooled(values: Sequence[Sequence[ConstraintValue]], ranks: Ranks) -> list[BatchValue]:
@@ -46,10 +51,8 @@ def pooled(values: Sequence[Sequence[ConstraintValue]], ranks: Ranks) -> list[Ba
             value, count, carried = constraint.fn.value(sums, constraint.earlier)
             result.append(BatchValue(constraint, value, count, sums, carried))
         else:
-            counts = None if first.count is None else mean[1]
-            result.append(
-                BatchValue(constraint, divide(mean[0], mean[1]), counts, ranks=ranks.size)
-            )
+            counts = None if first.count is None else mean[1] * ranks.size
+            result.append(BatchValue(constraint, divide(mean[0], mean[1]), counts))
     return result
 
 

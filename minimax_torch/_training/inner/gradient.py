@@ -12,6 +12,8 @@ from torch import Tensor
 from ..._adversary.base import Mode
 from ..._problem.closure import UnusedAdversaryError
 from ..._tensors import upcast
+from ..dual import rule
+from ..dual.values import BatchValue
 from ..runtime.passes import ConstraintValue, Passes
 
 
@@ -90,7 +92,9 @@ def mean_gradients(passes: Passes, y: list[Tensor]) -> list[Tensor]:
     """Make one pass over the micro-batches for tensors that they all share."""
 
     def multiplier_of(part: ConstraintValue) -> Tensor:
-        return part.multiplier() / (len(part.value) if part.constraint.per_example else 1)
+        if part.constraint.per_example:
+            return part.multiplier() / len(part.value)
+        return rule.estimate(BatchValue(part.constraint, part.value.detach(), part.count))
 
     passes.inner_count += 1
     for tensor in y:

@@ -12,6 +12,7 @@ from ..._problem.closure import Call
 from ..._problem.constraints import PooledBound
 from ..._problem.multipliers import SharedMultipliers
 from ..._tensors import divide
+from ..dual import rule
 from ..dual.values import BatchValue, pooled
 from ..runtime.passes import ConstraintValue, Passes
 
@@ -113,7 +114,7 @@ class WeightPass:
                 self._record(value)
 
     def _record(self, value: BatchValue) -> None:
-        value.estimate = ConstraintValue(value.constraint, value.value, None).multiplier()
+        value.estimate = rule.estimate(value)
         self.batch_values[value.constraint.name] = value
 
     def _example_multiplier(self, part: ConstraintValue) -> Tensor:
@@ -137,7 +138,7 @@ class WeightPass:
                 own = (part.sums - part.sums.detach()) * passes.ranks.size
                 value = constraint.fn.value(whole.sums + own, None)[0]
         elif whole.count is not None and part.count is not None and whole.count is not part.count:
-            multiplier = multiplier * divide(part.count, whole.count)
+            multiplier = multiplier * divide(part.count * passes.ranks.size, whole.count)
         elif parts > 1:
             multiplier = multiplier / parts
         return value, -multiplier if constraint.on_adversary else multiplier

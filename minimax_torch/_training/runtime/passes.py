@@ -15,7 +15,7 @@ from ..._adversary.base import Mode
 from ..._problem.closure import Call, Closure, call
 from ..._problem.constraints import Constraint, PooledBound
 from ..._problem.game import Game
-from ..._problem.multipliers import ExampleMultipliers, SharedMultipliers
+from ..._problem.multipliers import ExampleMultipliers
 from .deferred_checks import DeferredChecks
 from .modules import Modules
 from .ranks import Ranks
@@ -42,14 +42,11 @@ class ConstraintValue:
     carried: Tensor | None = None
 
     def multiplier(self) -> Tensor:
-        """Return the multiplier estimate at this value, without a graph."""
-        dual, value = self.constraint.dual, self.value.detach()
-        if isinstance(dual, SharedMultipliers):
-            return dual.estimate(value)
-        dual = dual or self.constraint.new_dual(value)
-        if isinstance(dual, ExampleMultipliers):
-            return dual.estimate(value, self.index)
-        return torch.zeros_like(value)  # the first value only sets the penalty's scale
+        """Return the multiplier estimates of a constraint per example, without a graph."""
+        value = self.value.detach()
+        dual = self.constraint.dual or self.constraint.new_dual(value)
+        assert isinstance(dual, ExampleMultipliers)
+        return dual.estimate(value, self.index)
 
 
 @dataclass
