@@ -26,7 +26,8 @@ def test_the_update_is_the_printed_one(examples):
         reported += (estimate - reported) * min(1, 10 / t)
         assert x.grad.item() == pytest.approx(1 + estimate, abs=1e-9)
         assert optimizer.multipliers["c"].item() == pytest.approx(reported, abs=1e-9)
-        multiplier = max(0, multiplier + 24 * t / total**2 * penalty * (c + scale / t**0.5))
+        eta = 54 * t * (total - t) / total**3
+        multiplier = max(0, multiplier + eta * penalty * (c + scale / t**0.5))
         square += (c * c - square) / min(t, total / 8)
         first = 0.6 / total**0.5 * min(1, 8 * t / total)
         penalty = (multiplier + first / square**0.5) / square**0.5
@@ -45,12 +46,12 @@ def multiplier_after(steps, total_steps, share=1.0):
     return optimizer
 
 
-def test_a_multiplier_grows_as_far_in_any_run_and_for_a_rare_group_and_does_so_late():
-    runs = (150, 150), (600, 600), (600, 600, 0.25), (300, 600)
-    *whole, half = (math.log(multiplier_after(*run).multipliers["c"]) for run in runs)
+def test_a_multiplier_grows_as_far_in_any_run_and_for_a_rare_group_and_starts_slowly():
+    runs = (150, 150), (600, 600), (600, 600, 0.25), (150, 600)
+    *whole, early = (math.log(multiplier_after(*run).multipliers["c"]) for run in runs)
     starts = [math.log(0.6 / total**0.5) for _, total, *_ in runs[:3]]
-    assert whole == pytest.approx([12 + start for start in starts], abs=1)
-    assert half < whole[1] - 5
+    assert whole == pytest.approx([9 + start for start in starts], abs=1)
+    assert early < starts[1] + 2.5
 
 
 def test_a_noisy_bound_that_never_holds_is_reported_as_infeasible():

@@ -6,13 +6,14 @@ For each entry of a constraint, with c its value on the batch at step t of T:
     m       = c, or its mean over the last 8 examples if the batch has fewer in the entry
     rho     = (|lambda| + a / s) / s                          the penalty; a = 0.6 / sqrt(T)
     mu      = [lambda + rho * m]_+                            the estimate that both players use
-    eta     = 24 t / T^2                                      the dual step size; Algorithm 2 has 1
+    eta     = 54 t (T - t) / T^3                              the dual step size; Algorithm 2 has 1
     lambda <- [lambda + eta * rho * (c + s / sqrt(t))]_+
 
-Only c / s enters, so a constraint's units do not matter. The step sizes add up to 12, so lambda can
-grow by a factor of e^12 in a run of any length. It does most of that late: early on a bound fails
-because the model is untrained, and a multiplier that grew then would wind up. The last term aims
-one standard error inside the bound, since otherwise half of all runs would end outside it.
+Only c / s enters, so a constraint's units do not matter. The step sizes add up to 9, so lambda can
+grow by a factor of e^9 in a run of any length. They start small: early on a bound fails because the
+model is untrained, and a multiplier that grew then would wind up. They end small: as the learning
+rate falls the weights answer slowly, and a multiplier that kept its pace would overshoot. The last
+term aims one standard error inside the bound, or else half of all runs would end outside it.
 
 The penalty damps the multipliers only if it acts at once. With a longer mean in m, entries that
 compete, such as the bounds of two similar classes, overshoot in turns until the run ends.
@@ -60,7 +61,7 @@ class DualSettings:
     scale_steps: int = 100
     scale_parts: int = 8
     first_multiplier: float = 0.6
-    growth: float = 12.0
+    growth: float = 9.0
     shortest_run: int = 1000
     largest_step: float = 0.25
     largest_value: float = 10.0
@@ -91,7 +92,7 @@ class Pace(NamedTuple):
         known = total_steps is not None and step <= total_steps
         length = total_steps if total_steps and known else max(SETTINGS.shortest_run, 2 * step)
         return cls(
-            min(2 * SETTINGS.growth * step / length**2, SETTINGS.largest_step),
+            min(6 * SETTINGS.growth * step * (length - step) / length**3, SETTINGS.largest_step),
             SETTINGS.first_multiplier / length**0.5,
             max(2, min(SETTINGS.scale_steps, length / SETTINGS.scale_parts)),
         )
