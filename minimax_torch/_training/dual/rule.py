@@ -2,7 +2,7 @@
 
 For each entry of a constraint, with c its value on the batch at step t of T:
 
-    s       = the root mean square of c over the last T / 8 steps, at most 100
+    s       = the root mean square of c over the last T / 8 steps
     m       = c, or its mean over the last 8 examples if the batch has fewer in the entry
     rho     = (|lambda| + a / s) / s                          the penalty; a = 0.6 / sqrt(T)
     mu      = [lambda + rho * m]_+                            the estimate that both players use
@@ -42,9 +42,8 @@ class DualSettings:
     Attributes:
         mean_examples: The memory of m. With fewer, the penalty would mostly act on the spread
             between single examples. A batch without counts stands for one.
-        scale_steps: The longest memory of s.
-        scale_parts: It spans at most one of this many parts of the run. A longer memory would hold
-            a short run's first violation until its end.
+        scale_parts: The memory of s is one of this many parts of the run. An untrained model's
+            violation thus fades late in a run of any length, and holds lambda back until then.
         first_multiplier: a times sqrt(T), where a is what an entry of size s adds to the loss while
             lambda is still zero. It is phased in over the memory of s, while s is being found.
         growth: The sum of the dual step sizes over a run.
@@ -52,13 +51,13 @@ class DualSettings:
         largest_step: The cap on eta, which only the shortest runs meet.
         largest_value: The cap on c in lambda's update, in units of s.
         unpaced_step: The eta and a of the adversary's constraints, and of deterministic problems.
+        unpaced_memory: The longest memory of their s, in steps.
         held_out_margin: The least margin on held-out batches, in units of s. The same examples come
             round again, and say no more about new data the second time.
         infeasible: A constraint looks so once lambda * c is this many times the largest loss.
     """
 
     mean_examples: int = 8
-    scale_steps: int = 100
     scale_parts: int = 8
     first_multiplier: float = 0.6
     growth: float = 9.0
@@ -66,6 +65,7 @@ class DualSettings:
     largest_step: float = 0.25
     largest_value: float = 10.0
     unpaced_step: float = 0.05
+    unpaced_memory: int = 100
     held_out_margin: float = 0.2
     infeasible: float = 30.0
 
@@ -94,7 +94,7 @@ class Pace(NamedTuple):
         return cls(
             min(6 * SETTINGS.growth * step * (length - step) / length**3, SETTINGS.largest_step),
             SETTINGS.first_multiplier / length**0.5,
-            max(2, min(SETTINGS.scale_steps, length / SETTINGS.scale_parts)),
+            max(2, length / SETTINGS.scale_parts),
         )
 
 
@@ -114,6 +114,7 @@ def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
     # The adversary answers a multiplier within the step, and must keep its bounds throughout the
     # run. So its constraints have no pacing, phase-in or margin.
     paced = dual.noisy and not constraint.on_adversary
+    memory = pace.scale_steps if paced else min(pace.scale_steps, SETTINGS.unpaced_memory)
     t = dual.updates = dual.updates + 1
     present = found.examples.sign()
     dual.seen, dual.examples = dual.seen + present, dual.examples + found.examples
@@ -138,14 +139,14 @@ def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
     # m and s
     if dual.noisy:
         dual.average = _mean(dual, found)
-        dual.mean_square = dual.mean_square.lerp(value.square(), _gain(share, t / pace.scale_steps))
+        dual.mean_square = dual.mean_square.lerp(value.square(), _gain(share, t / memory))
     dual.scale = dual.mean_square.sqrt()
     dual.peak = torch.maximum(dual.peak, dual.scale)
 
     # rho. A value that has only ever been rounding has no scale, and must not be blown up to one.
     inverse = (dual.peak > 8 * torch.finfo(value.dtype).eps) / dual.scale.clamp(min=1e-12)
     first = 0.0 if constraint.penalty else pace.first_multiplier if paced else SETTINGS.unpaced_step
-    phase_in = 1.0 if constraint.on_adversary else min(1.0, t / pace.scale_steps)
+    phase_in = 1.0 if constraint.on_adversary else min(1.0, t / memory)
     dual.penalty = dual.multiplier.abs().add_(inverse, alpha=first * phase_in).mul_(inverse)
     if constraint.penalty:
         dual.penalty += constraint.penalty
