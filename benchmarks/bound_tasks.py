@@ -6,7 +6,7 @@ import copy
 import functools
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -98,7 +98,7 @@ def on_fashion(bound: Callable[[nn.Module, float], Any], levels: dict[int, float
         REFERENCE.lr,
         eps=REFERENCE.eps,
         lengths=tuple(levels),
-        rates=(0.005, 0.02, 0.1),
+        rates=(0.005, 0.02),
     )
 
 
@@ -116,7 +116,10 @@ TASKS = {
         batch_size=64,
         eps=0.2,
     ),
-    "clean_error": on_fashion(formulations.clean_error_bound, {200: 0.2, 1000: 0.14, 2345: 0.12}),
+    "clean_error": replace(
+        on_fashion(formulations.clean_error_bound, {200: 0.2, 1000: 0.14, 2345: 0.12}),
+        rates=(0.025, 0.1),
+    ),
     "class_loss": on_fashion(
         lambda _, level: formulations.class_loss_bound(level), {200: 1.4, 1000: 1.1, 2345: 1.0}
     ),

@@ -20,6 +20,7 @@ STYLES = {
     "fast_fgsm": (SINGLE_STEP, "v"),
     "warm_half": (SINGLE_STEP, "<"),
     "warm_full": (SINGLE_STEP, ">"),
+    "warm_recipe": (SINGLE_STEP, "X"),
 }
 SHOWN = 20  # points below the best; a method further behind is named in the corner
 

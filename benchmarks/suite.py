@@ -42,7 +42,6 @@ METHODS = {
     "fast_fgsm": Method("Fast FGSM", "fast_fgsm", SINGLE_STEP_EPOCHS),
     "warm_half": Method("Warm, half step", "warm_half", SINGLE_STEP_EPOCHS),
     "warm_full": Method("Warm, full step", "warm_full", SINGLE_STEP_EPOCHS),
-    "n_fgsm_recipe": Method("N-FGSM with the additions", "n_fgsm", 1.2, RECIPE),
     "warm_recipe": Method("Warm, half step, with the additions", "warm_half", 1.2, RECIPE),
 }
 KEYS = ["task", "method", "seed"]

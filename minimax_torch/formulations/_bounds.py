@@ -11,8 +11,8 @@ from .. import _checks
 from .._problem.constraints import PooledBound
 from ._outputs import Model, Outputs, class_means, classes, clean_logits, counted, cross_entropy
 
-# Early on a model gets a hard class wholly wrong, whatever its multiplier. With all of the
-# cross-entropy's gradient, that multiplier would drown the objective for the rest of the run.
+# An error rate moves far less than the cross-entropy, and early on it is high whatever its
+# multiplier. With all of that gradient, the multiplier would drown the objective for the whole run.
 _ERROR_PER_LOSS = 0.2
 
 
@@ -33,7 +33,9 @@ def with_surrogate(value: Tensor, surrogate: Tensor) -> Tensor:
 
 
 def clean_error_bound(model: Model, bound: float) -> PooledBound:
-    """Bound the error rate on clean inputs, through the cross-entropy. For `add_constraint`.
+    """Bound the error rate on clean inputs. For `add_constraint`.
+
+    The gradient is that of a fifth of the cross-entropy.
 
     Args:
         model: The model being trained. It takes one more forward pass.
@@ -57,9 +59,8 @@ class _CleanError(PooledBound):
         labels = classes(outputs.labels, "clean_error_bound")
         logits, rows = clean_logits(self.model, outputs), counted(labels)
         errors = ((logits.argmax(1) != labels) & rows).sum()
-        return torch.stack(
-            (with_surrogate(errors, cross_entropy(logits, labels).sum()), rows.sum())
-        )
+        surrogate = _ERROR_PER_LOSS * cross_entropy(logits, labels).sum()
+        return torch.stack((with_surrogate(errors, surrogate), rows.sum()))
 
 
 def class_loss_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]:
