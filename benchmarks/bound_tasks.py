@@ -98,7 +98,7 @@ def on_fashion(bound: Callable[[nn.Module, float], Any], levels: dict[int, float
         REFERENCE.lr,
         eps=REFERENCE.eps,
         lengths=tuple(levels),
-        rates=(0.005, 0.02),
+        rates=(0.005, 0.02, 0.1),
     )
 
 
