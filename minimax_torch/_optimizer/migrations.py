@@ -78,7 +78,7 @@ def _from_format_2(old: State) -> State:
         | {"dual": saved["dual"] and _dual_from_format_2(saved["dual"]), "earlier": None}
         for name, saved in old["constraints"].items()
     }
-    return new | {"format": 3, "total_steps": None}
+    return new | {"format": 3, "total_steps": None, "clipping": {}}
 
 
 def _dual_from_format_2(old: State) -> State:

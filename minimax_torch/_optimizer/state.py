@@ -16,6 +16,7 @@ from .._adversary.base import Adversary
 from .._problem.constraints import Constraint
 from .._problem.multipliers import ExampleMultipliers, SharedMultipliers
 from .._training.inner.attack_schedule import AttackSchedule
+from .._training.primal.update_clipping import UpdateClipping
 from .._training.step import Stepper
 from . import shards
 from .migrations import FORMAT, migrated
@@ -35,6 +36,7 @@ def save(stepper: Stepper) -> dict[str, Any]:
         "layout": _layout(stepper),
         "steps": stepper.steps,
         "anchor": {"age": stepper.proximal_point.age, "offsets": stepper.proximal_point.offsets},
+        "clipping": _fields(stepper.clipping),
         "effort": _fields(stepper.inner.schedule),
         "step_size": stepper.inner.step_size,
         "total_steps": stepper.total_steps,
@@ -85,6 +87,7 @@ def load(stepper: Stepper, state: dict[str, Any]) -> None:
     stepper.proximal_point.age = state["anchor"]["age"]
     offsets = state["anchor"]["offsets"]
     stepper.proximal_point.offsets = {i: offset.to(x[i]) for i, offset in offsets.items()}
+    stepper.clipping = UpdateClipping(**state["clipping"])
     local = shards.local_optimizer(stepper.base)
     if local is not None and state["base_shard"] is not None:
         local.load_state_dict(state["base_shard"]["state"])

@@ -19,6 +19,7 @@ from .dual import rule, update
 from .inner.ascent import Ascent, AscentState
 from .primal.gradient import WeightPass
 from .primal.proximal_point import DEFAULT_WEIGHT, ProximalPoint
+from .primal.update_clipping import UpdateClipping, scaled_lr
 from .runtime import finite_checks
 from .runtime.modules import Modules
 from .runtime.passes import Passes, Restart, SkipBatch
@@ -36,6 +37,7 @@ class Stepper:
     scaler: Any = None
     total_steps: int | None = None
     proximal_point: ProximalPoint = field(default_factory=ProximalPoint)
+    clipping: UpdateClipping = field(default_factory=UpdateClipping)
     inner: AscentState = field(default_factory=AscentState)
     steps: int = 0
     skips: int = 0  # in a row
@@ -80,13 +82,13 @@ class Stepper:
 
         with passes.without_autocast():
             # 3. The step's one read from the device, which is also where ranks agree.
-            gradient_norm = finite_checks.gradient_norm(passes)
+            gradient_norm = passes.unscaled(finite_checks.gradient_norm(passes))
             ascent.perturbations.constrained_pgd.check_linearity(weight_pass.batch_values)
             values = weight_pass.batch_values.values()
             update.defer_reads(values, self.steps, passes.checks)
+            self.clipping.defer_reads(values, gradient_norm, passes.checks)
             results = finite_checks.read_checks(passes, weight_pass.loss, values)
             if self.scaler is not None:
-                gradient_norm = passes.unscaled(gradient_norm)
                 self._unscale(x, overflowed=results.non_finite)
             if results.non_finite:
                 return False
@@ -96,7 +98,8 @@ class Stepper:
                 hook()
             if self.max_grad_norm is not None:
                 torch.nn.utils.clip_grads_with_norm_(x, self.max_grad_norm, gradient_norm)
-            mapping_norm = self.proximal_point.step(self.base, self._proximal_weight())
+            with scaled_lr(self.base, self.clipping.factor(results)):
+                mapping_norm = self.proximal_point.step(self.base, self._proximal_weight())
 
             # 5. The outer loop (Algorithm 2).
             pace = rule.Pace.at(self.steps + 1, self.total_steps)

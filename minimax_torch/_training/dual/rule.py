@@ -98,6 +98,16 @@ class Pace(NamedTuple):
         )
 
 
+def is_paced(found: BatchValue) -> bool:
+    """Say whether the run's length paces this constraint.
+
+    The adversary answers a multiplier within the step, and must keep its bounds throughout the
+    run. So its constraints have no pacing, phase-in or margin.
+    """
+    dual = found.constraint.dual
+    return isinstance(dual, SharedMultipliers) and dual.noisy and not found.constraint.on_adversary
+
+
 def estimate(found: BatchValue) -> Tensor:
     """Return mu, with this value counted in m."""
     dual = found.constraint.dual
@@ -111,9 +121,7 @@ def estimate(found: BatchValue) -> Tensor:
 def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
     """Apply the rule to one step's value. Absent entries stay as they are."""
     constraint, value = found.constraint, found.value
-    # The adversary answers a multiplier within the step, and must keep its bounds throughout the
-    # run. So its constraints have no pacing, phase-in or margin.
-    paced = dual.noisy and not constraint.on_adversary
+    paced = is_paced(found)
     memory = pace.scale_steps if paced else min(pace.scale_steps, SETTINGS.unpaced_memory)
     t = dual.updates = dual.updates + 1
     present = found.examples.sign()
