@@ -7,7 +7,7 @@ image: timm's ResNet-18 on 6,000 images of $CIFAR10_JPEG, under an L-infinity at
 drift: that ResNet after plain fine-tuning, made robust under `drift_bound` or a fixed KL weight.
 
 Within a task and seed, all methods share the initial weights, the batches, the base optimizer,
-its schedule and bfloat16 autocast. Ours has its defaults and `total_steps`.
+its schedule and the precision. Ours has its defaults and `total_steps`.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ import torch.nn.functional as F
 import transformers
 from task import cifar10
 from torch import Tensor, nn
-from trainers import half_precision
+from trainers import PRECISION, autocast
 
 from minimax_torch import FALOptimizer, Perturbation, evaluate
 from minimax_torch.formulations import drift_bound, robust_loss
@@ -246,7 +246,7 @@ def train(model: nn.Module, method: Method, batches: list[Batch], lr: float) -> 
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, total_steps=len(batches))
     start = time.process_time()
     for number, batch in enumerate(batches, 1):
-        with half_precision():
+        with autocast():
             step(batch, number)
         schedule.step()
     return time.process_time() - start
@@ -287,6 +287,7 @@ def measure(task: str, seed: int, options: argparse.Namespace) -> Iterator[dict[
         result = evaluate(model, judged, attack, steps=PGD_STEPS, restarts=1)
         row = {"task": task, "method": name, "seed": seed, "steps": setup.steps, "seconds": seconds}
         row |= {"clean": common.percent(result.clean), "robust": common.percent(result.robust)}
+        row["precision"] = PRECISION
         if task == "drift":
             row["train_drift"] = drift(model, initial, batches[::2])
             row["test_drift"] = drift(model, initial, judged)

@@ -93,6 +93,7 @@ def measure(name: str, key: str, seed: int, held_out: bool, confirm: bool) -> No
         if timed:
             timed.take_turns()
     row: dict[str, Any] = {"task": name, "method": key, "seed": seed, "epochs": epochs}
+    row["precision"] = trainers.PRECISION
     if timed:
         step = run.seconds / run.done
         row["passes"] = statistics.mean(run.passes)

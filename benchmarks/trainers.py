@@ -1,6 +1,6 @@
 """Training runs for FALOptimizer and its baselines.
 
-All share the data order, the base optimizer, the schedule, bfloat16 autocast and channels last.
+All share the data order, the base optimizer, the schedule, the precision and channels last.
 """
 
 from __future__ import annotations
@@ -26,10 +26,12 @@ Trainer = tuple[torch.optim.Optimizer, Step]
 Base = Callable[..., torch.optim.Optimizer]
 LossAt = Callable[[int], Any]  # gives a step's `robust_loss`, with its options as `keywords`
 RAMP = 100  # steps over which a baseline's eps grows
+# Without AVX-512, bfloat16 is about six times slower than float32.
+PRECISION = "bfloat16" if torch.backends.cpu.get_cpu_capability() == "AVX512" else "float32"
 
 
-def half_precision() -> torch.autocast:
-    return torch.autocast("cpu", torch.bfloat16)
+def autocast() -> torch.autocast:
+    return torch.autocast("cpu", torch.bfloat16, enabled=PRECISION == "bfloat16")
 
 
 def augmented(
@@ -58,7 +60,7 @@ def by_hand(
         eps = task.eps * min(1.0, (done + 1) / RAMP)
         options = {"label_smoothing": 0.0, "logit_pairing": 0.0} | at(done).keywords
         optimizer.zero_grad()
-        with half_precision():
+        with autocast():
             worst = attack(lambda x: F.cross_entropy(model(move(x)), labels), inputs, index, eps)
             logits = model(move(worst)).float()
             loss = F.cross_entropy(logits, labels, label_smoothing=options["label_smoothing"])
@@ -79,7 +81,7 @@ def ours(model: nn.Module, task: Task, base: Base, at: LossAt) -> Trainer:
     def step(inputs: Tensor, labels: Tensor, index: Tensor) -> None:
         inputs, move = augmented(task, inputs, stores=True)
         loss = at(optimizer.steps)
-        with half_precision():
+        with autocast():
             optimizer.step(lambda: loss(lambda x: model(move(x)), attack, inputs, labels, index))
 
     return optimizer, step
