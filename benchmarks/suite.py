@@ -100,7 +100,7 @@ def measure(name: str, key: str, seed: int, held_out: bool, confirm: bool) -> No
         row["step_over_fgsm"] = step / statistics.mean(timed.seconds["fast_fgsm"])
         row["times_quicker"] = statistics.mean(timed.seconds["pgd10"]) / step / method.epochs
     row |= accuracy.scores(model, judged, task.eps, confirm)
-    common.record("held_out" if held_out else "suite", row)
+    common.record("held_out" if held_out else "autoattack" if confirm else "suite", row)
 
 
 def means() -> dict[tuple[str, str], dict[str, float]]:
@@ -131,9 +131,8 @@ def summarize() -> None:
                 rows = (found.get((key, name)) for name in TASKS)
                 common.print_row(method.label, *(cell.format(**row) if row else "" for row in rows))
         print()
-    for row in common.recorded("suite", KEYS):
-        if "autoattack" in row:
-            common.print_row(*(row[key] for key in (*KEYS, "robust_on_those", "autoattack")))
+    for row in common.recorded("autoattack", KEYS):
+        common.print_row(*(row[key] for key in (*KEYS, "robust_on_those", "autoattack")))
 
 
 if __name__ == "__main__":
@@ -143,7 +142,7 @@ if __name__ == "__main__":
         methods={"nargs": "*", "default": ["recipe"], "choices": METHODS},
         seeds={"type": int, "nargs": "*", "default": [0, 1, 2]},
         held_out={"action": "store_true", "help": "judge by training images that are held out"},
-        confirm={"action": "store_true", "help": "also run AutoAttack"},
+        confirm={"action": "store_true", "help": "run AutoAttack too, for a table of its own"},
     )
     for seed in options.seeds:
         for key in options.methods:
