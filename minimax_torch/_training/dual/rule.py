@@ -47,7 +47,8 @@ class DualSettings:
         first_multiplier: a times sqrt(T), where a is what an entry of size s adds to the loss while
             lambda is still zero. It is phased in over the memory of s, while s is being found.
         growth: The sum of the dual step sizes over a run.
-        shortest_run: Without T, or past it, a run is taken to be half over and at least this long.
+        share_done: Without T, or past it, this share of the run is taken to be over.
+        shortest_run: And the run is taken to be at least this long.
         largest_step: The cap on eta, which only the shortest runs meet.
         largest_value: The cap on c in lambda's update, in units of s.
         unpaced_step: The eta and a of the adversary's constraints, and of deterministic problems.
@@ -61,6 +62,7 @@ class DualSettings:
     scale_parts: int = 8
     first_multiplier: float = 0.6
     growth: float = 9.0
+    share_done: float = 0.4
     shortest_run: int = 1000
     largest_step: float = 0.25
     largest_value: float = 10.0
@@ -89,8 +91,8 @@ class Pace(NamedTuple):
     @classmethod
     def at(cls, step: int, total_steps: int | None) -> Pace:
         """Return the pace of a step, counted from 1."""
-        known = total_steps is not None and step <= total_steps
-        length = total_steps if total_steps and known else max(SETTINGS.shortest_run, 2 * step)
+        assumed = max(SETTINGS.shortest_run, step / SETTINGS.share_done)
+        length = total_steps if total_steps and step <= total_steps else assumed
         return cls(
             min(6 * SETTINGS.growth * step * (length - step) / length**3, SETTINGS.largest_step),
             SETTINGS.first_multiplier / length**0.5,
