@@ -2,8 +2,8 @@
 
 Adam divides by the gradient's size over about 1,000 steps. A multiplier can grow tenfold in ten,
 and the steps then get several times longer than `lr` says. That violates the bound further, and so
-raises the multiplier again. Update clipping (Shazeer and Stern, 2018) ends this. As in StableAdamW
-(Wortsman et al., 2023) it acts on the learning rate, so it moves no stationary point.
+raises the multiplier again. Update clipping, as in Adafactor, ends this. Here it acts on
+the learning rate and not on the gradient, so it moves no stationary point.
 """
 
 from __future__ import annotations
