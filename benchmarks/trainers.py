@@ -26,8 +26,8 @@ Trainer = tuple[torch.optim.Optimizer, Step]
 Base = Callable[..., torch.optim.Optimizer]
 LossAt = Callable[[int], Any]  # gives a step's `robust_loss`, with its options as `keywords`
 RAMP = 100  # steps over which a baseline's eps grows
-# Without AVX-512, bfloat16 is about six times slower than float32.
-PRECISION = "bfloat16" if torch.backends.cpu.get_cpu_capability() == "AVX512" else "float32"
+# Emulated bfloat16 is up to six times slower than float32, and not every AVX-512 processor has it.
+PRECISION = "bfloat16" if torch.cpu.get_capabilities().get("avx512_bf16") else "float32"
 
 
 def autocast() -> torch.autocast:

@@ -375,7 +375,7 @@ class FALOptimizer(torch.optim.Optimizer):
 
     @property
     def metrics(self) -> dict[str, float]:
-        """The latest scalars by name, for any logger. ConstraintValue them waits for the device."""
+        """The latest scalars by name, for any logger. Reading them waits for the device."""
         return reports.metrics(self._stepper)
 
     def constraint_report(self) -> str:
