@@ -6,9 +6,8 @@ that keeps up and may yet succeed. Masking is confirmed where that does clearly 
 misleading gradient, or raises the loss without meeting any gradient. Dead ReLUs do neither.
 
 Gradients can also be right nearby, and yet lead away from the worst points, as after training at a
-large eps. So every other survivor faces the first stage too, and stays while that is far ahead.
-A model that was trained on noisy perturbations may be weakest against one without any noise, so
-under L-infinity a last ascent starts with every feature lowered, or with every feature raised.
+large eps. So every other survivor faces a short score-based attack too, which goes on while it does
+better than the gradients did: a search of blocks under L-infinity, and else the Square Attack.
 """
 
 from __future__ import annotations
@@ -16,8 +15,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import example_dot, per_example
+from .._tensors import example_dot
 from .attacks.ascent import ascend
+from .attacks.blocks import BlockSearch
 from .attacks.square import square_attack, stripes
 from .search import Search
 from .tasks import Classification
@@ -39,49 +39,64 @@ STAGES = (
 )
 QUERIES_PER_FEATURE = 15  # at most, in a stage: few features are soon exhausted
 COSTLY_STAGES = 2
-CORNER_STEPS, CORNER_LENGTH = 8, 0.25  # long steps would bring the noise back
+FIRST_CUTS = 2  # of the block search, along each side of an image
+# Its later cuts; the share of the gradient-based attack's gain that it must have matched by then;
+# the share of the clean margin that must be gone.
+SWEEPS = ((4, 0.6, 0.2), (8, 0.85, 0.4), (16, 1.01, 0.6))
+# Steps from its corner, and their length in radii. Longer ones would bring the noise back.
+SHORT_ASCENT, LONG_ASCENT = (8, 0.25), (30, 0.15)
 
 
 def overcome_masking(search: Search) -> dict[str, Tensor]:
     """Say which examples `survived` the gradients, and which of them show `masked` ones."""
-    found = _detect(search)
-    rows = search.rows[search.unbroken(search.rows)]
-    # This comes last: its gain would hide how far the score-based attack is ahead of the others.
-    if len(rows) and search.settings.threat.norm == "linf":
-        ascend(search, rows, None, CORNER_STEPS, _worse_corner(search, rows), CORNER_LENGTH)
-    return found
-
-
-def _worse_corner(search: Search, rows: Tensor) -> Tensor:
-    ball, losses = search.ball(rows), []
-    low, high = ball.region.lower, ball.region.upper
-    for ball.delta in (low, high):
-        losses.append(search.query(rows, ball).loss)
-    return torch.where(per_example(losses[0] > losses[1], low), low, high)
-
-
-def _detect(search: Search) -> dict[str, Tensor]:
-    """Check the gradients, and attack by scores."""
     survived, clean = search.unbroken(search.rows), search.clean.loss
+    by_gradient, linf = (search.loss - clean).clamp(min=0), search.settings.threat.norm == "linf"
     if search.settings.random:  # whose finite differences are noise
         suspect, misleading = survived & ~search.had_gradient, torch.zeros_like(survived)
     else:
         suspect, misleading = _check_gradients(search, survived)
-    tried = suspect if _costly(search) else survived
-    if not tried.any():
-        return {"survived": survived, "masked": tried}
-    rows, by_gradient = search.rows[tried], (search.loss - clean).clamp(min=0)
+    rows = search.rows[suspect if linf or _costly(search) else survived]
     needed = by_gradient * torch.where(suspect, KEEPS_UP, FAR_AHEAD)
-    by_scores = _attack_by_scores(search, rows, needed)
-    rows = search.rows[suspect]
-    if len(rows):  # past a dead ReLU, there is a gradient again
+    by_squares = _attack_by_squares(search, rows, needed) if len(rows) else torch.zeros_like(clean)
+    if len(rows := search.rows[suspect]):  # past a dead ReLU, there is a gradient again
         ball = search.ball(rows)
         ball.delta = search.delta(rows)
         search.query(rows, ball, differentiate=True)
-    beaten = by_scores > BEATS * by_gradient + NEGLIGIBLE * clean.abs()
+    beaten = by_squares > BEATS * by_gradient + NEGLIGIBLE * clean.abs()
+    confirmed = misleading & (beaten | ~search.unbroken(search.rows))
+    confirmed |= search.moved_without_gradient()
+    if linf and len(rows := search.rows[search.unbroken(search.rows)]):
+        _attack_by_blocks(search, rows, by_gradient)
     broken = survived & ~search.unbroken(search.rows)
-    masked = (misleading & (beaten | broken)) | search.moved_without_gradient()
-    return {"survived": survived, "masked": torch.where(suspect, masked, broken)}
+    return {"survived": survived, "masked": torch.where(suspect, confirmed, broken)}
+
+
+def _attack_by_blocks(search: Search, rows: Tensor, by_gradient: Tensor) -> None:
+    """Search the ball's corners in ever smaller blocks, and ascend from the worst one."""
+    blocks = BlockSearch(search, rows)
+
+    def promising(share: float, progress: float) -> Tensor:
+        gain = blocks.loss - search.clean.loss
+        return rows[_goes_on(search, gain, share * by_gradient, progress)[rows]]
+
+    def ascend_from_corner(rows: Tensor, steps: int, length: float) -> None:
+        if len(rows):
+            ascend(search, rows, None, steps, blocks.corner(rows), length)
+
+    if not _costly(search):
+        blocks.sweep(rows, FIRST_CUTS)
+        for cuts, *needed in SWEEPS:
+            blocks.sweep(promising(*needed), cuts)
+    ascend_from_corner(rows[search.unbroken(rows)], *SHORT_ASCENT)
+    ascend_from_corner(promising(*SWEEPS[-1][1:]), *LONG_ASCENT)
+
+
+def _goes_on(search: Search, gain: Tensor, needed: Tensor, progress: float) -> Tensor:
+    """Say which unbroken examples have gained more than is `needed`, and this share of a margin."""
+    goes_on = search.unbroken(search.rows) & (gain > needed)
+    if isinstance(search.task, Classification):
+        goes_on &= gain >= progress * -search.clean.loss
+    return goes_on
 
 
 def _costly(search: Search) -> bool:
@@ -89,16 +104,14 @@ def _costly(search: Search) -> bool:
     return search.settings.random or bool(search.settings.constraints)
 
 
-def _attack_by_scores(search: Search, rows: Tensor, needed: Tensor) -> Tensor:
+def _attack_by_squares(search: Search, rows: Tensor, needed: Tensor) -> Tensor:
     """Return how far each example's loss was raised. It goes on while that is over `needed`."""
     clean, delta = search.clean.loss, stripes(search, rows)
     gain = torch.zeros_like(clean)
     stages = STAGES[:COSTLY_STAGES] if _costly(search) else STAGES
     for number, (queries, shares, progress) in enumerate(stages):
         if number:
-            goes_on = search.unbroken(rows) & (gain > needed)[rows]
-            if isinstance(search.task, Classification):
-                goes_on &= (gain >= progress * -clean)[rows]
+            goes_on = _goes_on(search, gain, needed, progress)[rows]
             rows, delta = rows[goes_on], delta[goes_on]
         if not len(rows):
             break

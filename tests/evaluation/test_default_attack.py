@@ -259,5 +259,6 @@ def test_a_weakness_at_a_uniform_shift_is_found_though_the_gradient_points_away(
         return torch.stack((torch.zeros_like(lead), lead), 1)
 
     data = torch.zeros(4, 500), torch.zeros(4, dtype=torch.long)
-    found = [evaluate(Apply(logits), data, Perturbation("linf", eps)) for eps in (0.096, 0.1)]
-    assert [result.robust_accuracy for result in found] == [1, 0]
+    assert evaluate(Apply(logits), data, Perturbation("linf", 0.096)).robust_accuracy == 1
+    with pytest.warns(RuntimeWarning, match="gradient masking"):
+        assert evaluate(Apply(logits), data, Perturbation("linf", 0.1)).robust_accuracy == 0
