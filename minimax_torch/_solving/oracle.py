@@ -206,7 +206,7 @@ def _gradients(
 
 
 def _reaches(value: Tensor, leaves: list[Tensor]) -> bool:
-    """LineSearch the graph for a leaf. A backward pass would use up a compiled graph's buffers."""
+    """Search the graph for a leaf. A backward pass would use up a compiled graph's buffers."""
     if not value.requires_grad:
         return False
     wanted = {get_gradient_edge(leaf).node for leaf in leaves}

@@ -99,7 +99,10 @@ class Term:
             return plain
 
         def multiplied(op: Simplex, v: Tensor, own: Tensor) -> Tensor:
-            logarithms = v.log() - (fraction * own).clamp(-MAX_LOG_STEP, MAX_LOG_STEP)
+            # Without centring, a long step would meet the cap in every entry, and move nothing.
+            logarithms = v.log() - (fraction * _centred(op, own, v)).clamp(
+                -MAX_LOG_STEP, MAX_LOG_STEP
+            )
             least = torch.finfo(v.dtype).eps ** 2
             return op.total * (logarithms - logarithms.logsumexp(_dims(op, v), True)).exp().clamp(
                 min=least
@@ -122,11 +125,7 @@ class Term:
         """Return the directions along the simplices, plain and scaled for inner products."""
         if not self.interior:
             return rows, rows
-
-        def centred(op: Simplex, row: Tensor, v: Tensor) -> Tensor:
-            return row - (row * v).sum(_dims(op, v), keepdim=True) / op.total
-
-        rows = torch.stack([self._on_simplices(centred, row, row, at) for row in rows])
+        rows = torch.stack([self._on_simplices(_centred, row, row, at) for row in rows])
         return rows, rows * self._on_simplices(lambda _, v: v.sqrt(), torch.ones_like(at), at)
 
     def _on_simplices(
@@ -203,6 +202,11 @@ def _has_value(operator: Operator) -> bool:
 
 def _dims(simplex: Simplex, like: Tensor) -> tuple[int, ...]:
     return tuple(range(like.ndim)) if simplex.dim is None else (simplex.dim,)
+
+
+def _centred(simplex: Simplex, direction: Tensor, at: Tensor) -> Tensor:
+    """Subtract the direction's mean under the distribution `at`."""
+    return direction - (direction * at).sum(_dims(simplex, at), keepdim=True) / simplex.total
 
 
 def _tangent_projector(operator: Operator, shifted: Tensor, projected: Tensor) -> Projector:

@@ -72,14 +72,15 @@ def test_the_price_does_not_fall_to_where_demand_is_infinite(start, money):
 
 @pytest.mark.parametrize("radius", [0.1, 2.0, 9.0])
 @pytest.mark.parametrize("start", ["uniform", "corner"])
-def test_a_kl_ball_gives_its_tilted_distribution(radius, start):
-    losses, x = torch.linspace(0, 3, 30, dtype=torch.float64), variable(1.0)
-    y = (losses * 0 + (1 / 30 if start == "uniform" else losses == 0)).requires_grad_()
+@pytest.mark.parametrize(("count", "highest"), [(10, 1), (10, 3), (30, 3), (60, 1)])
+def test_a_kl_ball_gives_its_tilted_distribution(radius, start, count, highest):
+    losses, x = torch.linspace(0, highest, count, dtype=torch.float64), variable(1.0)
+    y = (losses * 0 + (1 / count if start == "uniform" else losses == 0)).requires_grad_()
     optimizer = FALOptimizer([x], [{"params": [y], "prox": prox.Simplex()}])
-    optimizer.add_adversary_constraint(lambda: torch.xlogy(y, 30 * y).sum() - radius)
+    optimizer.add_adversary_constraint(lambda: torch.xlogy(y, count * y).sum() - radius)
     result = optimizer.solve(lambda: x @ x + y @ losses, max_evaluations=3000)
     dual = scipy.optimize.minimize_scalar(
-        lambda t: float(t * (radius + (losses / t).logsumexp(0) - math.log(30))),
+        lambda t: float(t * (radius + (losses / t).logsumexp(0) - math.log(count))),
         bounds=(1e-9, 50),
         options={"xatol": 1e-10},
     )

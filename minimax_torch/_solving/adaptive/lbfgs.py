@@ -39,7 +39,7 @@ class LBFGS:
         self._pairs = like.new_zeros((0, 2, len(like)))  # oldest first: move, change of gradient
 
     def forget(self) -> None:
-        """Drop the secants, as when the function has yy or rounding has spoilt them."""
+        """Drop the secants, as when the function has changed or rounding has spoilt them."""
         self._pairs = self._pairs[:0]
         first, reach = self._first_step, QUASI_NEWTON.reset_range
         self.step = min(max(self.step, 1 / reach * first), reach * first)
