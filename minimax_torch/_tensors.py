@@ -24,7 +24,9 @@ def norm(tensors: Sequence[Tensor]) -> Tensor:
         whole: Any = torch.nn.utils.get_total_norm(shards)
         dense = [whole.full_tensor(), *(tensor for tensor in dense if not is_sharded(tensor))]
     norms = torch._foreach_norm(dense)
-    return torch.linalg.vector_norm(torch.stack([n.to(norms[0].device) for n in norms]))
+    if len({n.device for n in norms}) > 1:
+        norms = tuple(n.to(norms[0].device) for n in norms)
+    return torch.linalg.vector_norm(torch.stack(norms))
 
 
 def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:

@@ -93,7 +93,8 @@ class Constraint:
         value = upcast(value.full_tensor() if is_sharded(value) else value)  # type: ignore[attr-defined]
         if count is None:
             return value, None
-        count = torch.as_tensor(count, device=value.device).to(value.dtype).expand_as(value)
+        count = torch.as_tensor(count, dtype=value.dtype, device=value.device)
+        count = count if count.shape == value.shape else count.expand_as(value)
         if not str(getattr(self.fn, "__module__", "")).startswith(_READY_MADE):
             mask_empty_means(value)
         return torch.where(count > 0, value, 0.0), count

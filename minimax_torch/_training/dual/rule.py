@@ -110,14 +110,18 @@ def is_paced(found: BatchValue) -> bool:
     return isinstance(dual, SharedMultipliers) and dual.noisy and not found.constraint.on_adversary
 
 
-def estimate(found: BatchValue) -> Tensor:
-    """Return mu, with this value counted in m."""
-    dual = found.constraint.dual
+def estimate(found: BatchValue) -> tuple[Tensor, Tensor]:
+    """Return m and mu, with this value counted in."""
+    dual, mean = found.constraint.dual, found.value
     if not isinstance(dual, SharedMultipliers):  # the first value only sets the penalty's scale
-        return torch.zeros_like(found.value)
+        return mean, torch.zeros_like(mean)
+    if dual.noisy:
+        # The adversary's answer to mu is complete, so a penalty that acted at once would ring.
+        examples = found.examples.sign() if found.constraint.on_adversary else found.examples
+        mean = dual.average.lerp(mean, (examples / SETTINGS.mean_examples).clamp_(max=1))
     # The penalty was set for values of size s. A sudden larger one must not blow mu up.
-    mean = _mean(dual, found).clamp(-dual.scale, dual.scale)
-    return dual.multiplier.addcmul(dual.penalty, mean).clamp_(min=dual.floor)
+    clipped = mean.clamp(-dual.scale, dual.scale)
+    return mean, dual.multiplier.addcmul(dual.penalty, clipped).clamp_(min=dual.floor)
 
 
 def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
@@ -148,7 +152,7 @@ def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
 
     # m and s
     if dual.noisy:
-        dual.average = _mean(dual, found)
+        dual.average = cast(Tensor, found.mean)
         dual.mean_square = dual.mean_square.lerp(value.square(), _gain(share, t / memory))
     dual.scale = dual.mean_square.sqrt()
     dual.peak = torch.maximum(dual.peak, dual.scale)
@@ -157,18 +161,10 @@ def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
     inverse = (dual.peak > 8 * torch.finfo(value.dtype).eps) / dual.scale.clamp(min=1e-12)
     first = 0.0 if constraint.penalty else pace.first_multiplier if paced else SETTINGS.unpaced_step
     phase_in = 1.0 if constraint.on_adversary else min(1.0, t / memory)
-    dual.penalty = dual.multiplier.abs().add_(inverse, alpha=first * phase_in).mul_(inverse)
+    size = dual.multiplier.abs() if dual.floor else dual.multiplier
+    dual.penalty = size.add(inverse, alpha=first * phase_in).mul_(inverse)
     if constraint.penalty:
         dual.penalty += constraint.penalty
-
-
-def _mean(dual: SharedMultipliers, found: BatchValue) -> Tensor:
-    """Return m."""
-    if not dual.noisy:
-        return found.value
-    # The adversary's answer to mu is complete, so a penalty that acted at once would ring.
-    examples = found.examples.sign() if found.constraint.on_adversary else found.examples
-    return dual.average.lerp(found.value, (examples / SETTINGS.mean_examples).clamp_(max=1))
 
 
 def _gain(share: Tensor, parts: float) -> Tensor:

@@ -25,6 +25,7 @@ class BatchValue:
     sums: Tensor | None = None  # of a `PooledBound`, like the next
     carried: Tensor | None = None
     index: Tensor | None = None  # of a constraint per example
+    mean: Tensor | None = None  # the rule's m, with this value counted in
     estimate: Tensor | None = None  # of the multipliers, at this value
     held_out: bool = False  # whether the value is that of a held-out batch
 

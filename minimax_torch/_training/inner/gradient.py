@@ -94,7 +94,7 @@ def mean_gradients(passes: Passes, y: list[Tensor]) -> list[Tensor]:
     def multiplier_of(part: ConstraintValue) -> Tensor:
         if part.constraint.per_example:
             return part.multiplier() / len(part.value)
-        return rule.estimate(BatchValue(part.constraint, part.value.detach(), part.count))
+        return rule.estimate(BatchValue(part.constraint, part.value.detach(), part.count))[1]
 
     passes.inner_count += 1
     for tensor in y:

@@ -114,7 +114,7 @@ class WeightPass:
                 self._record(value)
 
     def _record(self, value: BatchValue) -> None:
-        value.estimate = rule.estimate(value)
+        value.mean, value.estimate = rule.estimate(value)
         self.batch_values[value.constraint.name] = value
 
     def _example_multiplier(self, part: ConstraintValue) -> Tensor:
