@@ -83,7 +83,7 @@ def feature_distance_bound(
             "The model has no activation modules to take features from. Pass `layers`."
         )
 
-    switches = randomness_switches(model.modules())
+    switches = randomness_switches(model.modules(), model)
 
     def features(inputs: Tensor) -> list[Tensor]:
         found: list[Tensor] = []

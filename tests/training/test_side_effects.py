@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from rigs import assert_same, blobs, network
 from torch import nn
-from torchvision.ops import StochasticDepth
+from torchvision.ops import StochasticDepth, stochastic_depth
 
 from minimax_torch import FALOptimizer, Perturbation, WeightPerturbation, formulations
 
@@ -25,6 +25,27 @@ class LayerDrop(nn.Module):
 
     def forward(self, x):
         return x + self.block(x) * (torch.rand(len(x), 1) < 0.5 if self.training else 1)
+
+
+class Survival(nn.Linear):
+    """The block of Huang et al. (2016), whose rate is that of being kept."""
+
+    prob = 0.5
+
+    def forward(self, x):
+        if not self.training:
+            return x + self.prob * super().forward(x)
+        return x + super().forward(x) * torch.empty(len(x), 1).bernoulli_(self.prob)
+
+
+class Functional(nn.Linear):
+    def forward(self, x):
+        return x + stochastic_depth(super().forward(x), 0.5, "row", self.training)
+
+
+class FusedAttention(timm.layers.Attention):
+    def forward(self, x):
+        return super().forward(x[None])[0]
 
 
 class Attention(nn.MultiheadAttention):
@@ -45,6 +66,10 @@ class Recurrent(nn.GRU):
         nn.RReLU(),
         RandomSign(),
         LayerDrop(),
+        Survival(8, 8),
+        Functional(8, 8),
+        FusedAttention(8, 2, attn_drop=0.5),
+        torch.jit.script(nn.Dropout(0.5)),
         Attention(8, 2, dropout=0.5),
         Recurrent(8, 8, 2, dropout=0.5),
     ],
@@ -61,6 +86,22 @@ def test_random_layers_are_off_for_the_adversary_and_on_for_the_weights(layer):
     for _ in range(2):
         optimizer.step(closure)
     assert repeats == [True, True, False] * 2
+
+
+def test_a_model_that_draws_in_training_mode_still_returns_what_the_closure_expects():
+    class Mixing(nn.Linear):
+        def forward(self, x):
+            return (super().forward(x), torch.rand(())) if self.training else super().forward(x)
+
+    (inputs, labels), attack, kinds = blobs(), Perturbation("linf", 0.1), set()
+    model = nn.Sequential(Mixing(inputs.shape[1], 8, dtype=inputs.dtype))
+
+    def closure():
+        kinds.add(type(output := model(attack(inputs))))
+        return F.cross_entropy(output[0], labels)
+
+    FALOptimizer(model.parameters(), attack).step(closure)
+    assert kinds == {tuple}
 
 
 class RunningMean(nn.Module):

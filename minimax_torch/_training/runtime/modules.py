@@ -104,7 +104,7 @@ class Modules:
         new = [module for module in root.modules() if module not in self._seen]
         self._seen.update(new)
         buffered = [m for m in new if next(m.buffers(recurse=False), None) is not None]
-        dropouts = randomness_switches(new)
+        dropouts = randomness_switches(new, root)
         replicas = [m for m in new if isinstance(m, DistributedDataParallel)]
         parameters: list[Tensor] = [p for m in new for p in m.parameters(recurse=False)]
         self._buffered += buffered
