@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from minimax_torch import FALOptimizer, Perturbation, evaluate, formulations
 
 KEYS = ["task", "steps", "method", "seed"]
+SEEDS = [0, 1, 2]  # that methods are compared on
 HELD_OUT = 0.2  # the share of the training set, for the method "held_out"
 ATTACKED = 2000  # the training examples behind robust figures
 # A run holds its bound if it ends at most this many points over, on average over its seeds.
@@ -164,7 +165,8 @@ def summarize() -> None:
     def mean(rows: list[dict], key: str) -> float:
         return statistics.mean(row[key] for row in rows)
 
-    found = common.grouped(common.recorded("bounds", KEYS), "task", "steps", "method")
+    recorded = common.recorded("bounds", KEYS)
+    found = common.grouped((r for r in recorded if r["seed"] in SEEDS), "task", "steps", "method")
     for name, task in TASKS.items():
         for steps in task.lengths:
             ours = found.get((name, steps, "ours"))
@@ -189,6 +191,11 @@ def summarize() -> None:
             common.print_row(
                 *key, *(f"{k} {mean(rows, k):.1f}" for k in ("over", "accuracy", *extra))
             )
+    for key, rows in common.grouped(recorded, "task", "steps", "method").items():
+        if len(rows) > len(SEEDS):  # three seeds say little about a small group
+            overs = [row["over"] for row in rows]
+            spread = f"over {statistics.mean(overs):.1f}, deviation {statistics.stdev(overs):.1f}"
+            common.print_row(*key, f"{len(rows)} seeds", spread)
 
 
 if __name__ == "__main__":
@@ -198,7 +205,7 @@ if __name__ == "__main__":
         tasks={"nargs": "*", "default": list(TASKS), "choices": TASKS},
         methods={"nargs": "*", "default": methods[:2], "choices": methods},
         lengths={"type": int, "nargs": "*", "default": [0, 1, 2], "help": "0 is the shortest"},
-        seeds={"type": int, "nargs": "*", "default": [0, 1, 2]},
+        seeds={"type": int, "nargs": "*", "default": SEEDS},
         rates={"type": float, "nargs": "*", "help": "of Cooper's grid; by default all"},
         cost={"action": "store_true", "help": "time a step on a task without an attack instead"},
     )

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 from .._adversary.hidden_layers import first_of, with_first
 from .._adversary.indexed import Indexed
 from .._torch_internals import uncompiled
+from . import exported
 
 BATCH_SIZE = 250
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -98,7 +99,8 @@ class BatchAdapter:
         self.warnings: dict[str, None] = {}  # an ordered set
         like = next(itertools.chain(model.parameters(), model.buffers()), None)
         self._device = None if like is None else like.device
-        parameters = inspect.signature(model.forward).parameters.values()
+        self._fixed_size = exported.fixed_batch_size(model)
+        parameters = exported.forward_parameters(model)
         self._parameters = {parameter.name: parameter for parameter in parameters}
         self._kinds = {parameter.kind for parameter in parameters}
         generates = hasattr(model, "can_generate") and model.can_generate()  # in transformers
@@ -108,6 +110,11 @@ class BatchAdapter:
     def call(self, arguments: dict[int | str, Any], examples: int) -> Any:
         """Run the model on this many examples."""
         self.calls += examples
+        if self._fixed_size is None or self._fixed_size == examples:
+            return self._call(arguments)
+        return exported.in_batches_of(self._fixed_size, self._call, arguments, examples)
+
+    def _call(self, arguments: exported.Arguments) -> Any:
         positional = [arguments[key] for key in sorted(k for k in arguments if isinstance(k, int))]
         return self.model(*positional, **{k: v for k, v in arguments.items() if isinstance(k, str)})
 

@@ -44,7 +44,8 @@ def logits_of(output: Any) -> Tensor:
 @contextlib.contextmanager
 def under_attack(model: nn.Module) -> Iterator[None]:
     """Put the model in eval mode with input gradients on, whatever the caller's modes are."""
-    modes = [(module, module.training) for module in model.modules()]
+    # A frozen TorchScript module has no mode.
+    modes = [(module, getattr(module, "training", False)) for module in model.modules()]
     dropouts: list[tuple[nn.RNNBase, float]] = []
     try:
         with torch.inference_mode(False), torch.enable_grad(), frozen(model.parameters()):

@@ -46,6 +46,8 @@ class Evaluator:
     undo_softmax: bool = True
 
     def __post_init__(self) -> None:
+        if isinstance(self.model, torch.export.ExportedProgram):
+            self.model = self.model.module()
         if not isinstance(self.model, nn.Module):
             raise TypeError(
                 f"model must be an nn.Module, got {type(self.model).__name__}. Wrap it in one that "

@@ -1,5 +1,7 @@
 """`evaluate` on models that are compiled, exported or from transformers."""
 
+import io
+
 import pytest
 import torch
 from torch import nn
@@ -48,6 +50,42 @@ def test_an_exported_models_siblings_are_put_in_eval_mode():
     model = nn.Sequential(nn.Sequential(exported, nn.Dropout(0.9)), nn.BatchNorm1d(3))
     result = evaluate(model, (inputs, exported(inputs).argmax(1)), NONE)
     assert (result.clean_accuracy, model[1].num_batches_tracked, model[1].training) == (1, 0, True)
+
+
+def reloaded(model):
+    return torch.jit.load(io.BytesIO(torch.jit.script(model).save_to_buffer()))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("convert", ["export", "smaller", "dynamic", "trace", "freeze", "reload"])
+@pytest.mark.parametrize("labels", ["one", "several"])
+def test_a_converted_model_gets_the_figure_of_its_source(convert, labels):
+    last = nn.Identity() if labels == "one" else nn.Sigmoid()
+    model = nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3), nn.Dropout(), last).eval()
+    inputs, attack = torch.randn(37, 5), Perturbation("linf", 0.2)
+    data = inputs, model(inputs).argmax(1) if labels == "one" else model(inputs).detach().round()
+    any_size = ({0: torch.export.Dim.AUTO},)
+    converted = {
+        "export": lambda: torch.export.export(model, (inputs,)),
+        "smaller": lambda: torch.export.export(model, (inputs[:8],)).module(),
+        "dynamic": lambda: torch.export.export(model, (inputs,), dynamic_shapes=any_size),
+        "trace": lambda: torch.jit.trace(model, inputs),
+        "freeze": lambda: torch.jit.freeze(torch.jit.script(model)),
+        "reload": lambda: reloaded(model),
+    }[convert]()
+    found, wanted = (evaluate(each, data, attack) for each in (converted, model))
+    assert found.clean_accuracy == 1 > wanted.robust_accuracy > 0
+    assert found.robust_accuracy == pytest.approx(wanted.robust_accuracy)
+
+
+@pytest.mark.parametrize(
+    "ending", [lambda z, x: (z, x), lambda z, x: {"logits": z, "mean": x.mean()}]
+)
+def test_a_model_of_one_batch_size_may_return_several_outputs(ending):
+    model, inputs = Ending(ending), torch.randn(10, 8)
+    data, attack = (inputs, torch.arange(10) % 2), Perturbation("linf", 0.2)
+    found = evaluate(torch.export.export(model, (inputs[:4],)), data, attack)
+    assert found.robust.equal(evaluate(model, data, attack).robust)
 
 
 def test_a_tuple_must_start_with_its_logits():

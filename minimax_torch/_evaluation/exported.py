@@ -1,0 +1,64 @@
+"""Calls models from `torch.export` and TorchScript as if they were ordinary modules."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Arguments = dict[int | str, Any]
+
+
+def forward_parameters(model: nn.Module) -> list[inspect.Parameter]:
+    """Return the arguments of `forward`. A traced or loaded TorchScript model has a schema only."""
+    forward: Any = model.forward
+    if not isinstance(forward, torch.ScriptMethod):
+        return [*inspect.signature(forward).parameters.values()]
+    kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
+    return [
+        inspect.Parameter(
+            argument.name.replace(".", "_"),
+            kind,
+            default=argument.default_value if argument.has_default_value() else empty,
+        )
+        for argument in forward.schema.arguments[1:]
+    ]
+
+
+def fixed_batch_size(model: nn.Module) -> int | None:
+    """Return the model's only batch size, if it was exported without dynamic shapes."""
+    for module in model.modules():
+        if isinstance(module, torch.fx.GraphModule):
+            inputs = (node.meta.get("val") for node in module.graph.find_nodes(op="placeholder"))
+            first = next((value for value in inputs if torch.is_tensor(value) and value.ndim), None)
+            if first is not None and isinstance(first.shape[0], int):
+                return first.shape[0]
+    return None
+
+
+def in_batches_of(
+    size: int, call: Callable[[Arguments], Any], arguments: Arguments, examples: int
+) -> Any:
+    """Call on batches of this size, the last one filled up with repeats, and join the outputs."""
+
+    def part(value: Any, start: int) -> Any:
+        if not isinstance(value, Tensor) or value.shape[:1] != (examples,):
+            return value
+        return value[torch.arange(start, start + size, device=value.device) % examples]
+
+    starts = range(0, examples, size)
+    outputs = [call({k: part(v, start) for k, v in arguments.items()}) for start in starts]
+    return _joined(outputs, examples)
+
+
+def _joined(parts: list[Any], examples: int) -> Any:
+    first = parts[0]
+    if isinstance(first, Mapping):
+        return {key: _joined([part[key] for part in parts], examples) for key in first}
+    if isinstance(first, (tuple, list)):
+        entries = [_joined([*entry], examples) for entry in zip(*parts, strict=True)]
+        return getattr(first, "_make", type(first))(entries)  # a named tuple keeps its names
+    return torch.cat(parts)[:examples] if isinstance(first, Tensor) and first.ndim else first
