@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-FORMAT = 3
+FORMAT = 4
 State = dict[str, Any]
 
 
@@ -18,10 +18,9 @@ def migrated(state_dict: State) -> State:
             "This is not a FALOptimizer's state dict: it has no 'fal' entry. Pass what "
             "optimizer.state_dict() returned."
         )
-    if state.get("format") == 1:
-        state = _from_format_1(state)
-    if state.get("format") == 2:
-        state = _from_format_2(state)
+    for number, migrate in enumerate((_from_format_1, _from_format_2, _from_format_3), 1):
+        if state.get("format") == number:
+            state = migrate(state)
     if state.get("format") != FORMAT:
         raise ValueError(
             f"The state dict has format {state.get('format')!r}, but this release reads formats up "
@@ -78,7 +77,7 @@ def _from_format_2(old: State) -> State:
         | {"dual": saved["dual"] and _dual_from_format_2(saved["dual"]), "earlier": None}
         for name, saved in old["constraints"].items()
     }
-    return new | {"format": 3, "total_steps": None, "clipping": {}}
+    return new | {"format": 3, "total_steps": None}
 
 
 def _dual_from_format_2(old: State) -> State:
@@ -102,3 +101,14 @@ def _dual_from_format_2(old: State) -> State:
         "seen": seen,
         "examples": seen * old["usual_count"].clamp(min=1),
     }
+
+
+def _from_format_3(old: State) -> State:
+    """Format 3 had no update clipping, and counted a multiplier's reversals."""
+    dropped = ("side", "reversals", "gain")
+    constraints = {
+        name: saved
+        | {"dual": saved["dual"] and {k: v for k, v in saved["dual"].items() if k not in dropped}}
+        for name, saved in old["constraints"].items()
+    }
+    return old | {"format": 4, "constraints": constraints, "clipping": {}}

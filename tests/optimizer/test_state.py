@@ -95,8 +95,8 @@ def test_format_1_still_loads_whole():
     assert torch.equal(y, saved["with_tensor_adversary"]["fal"]["adversary"]["y"][0])
 
 
-def test_format_3_still_loads_whole():
-    saved, mix = torch.load(FIXTURES / "state_dict_format_3.pt", weights_only=True), Mix(MIXES[-1])
+def test_format_4_still_loads_whole():
+    saved, mix = torch.load(FIXTURES / "state_dict_format_4.pt", weights_only=True), Mix(MIXES[-1])
     mix.model.load_state_dict(saved["model"])
     mix.optimizer.load_state_dict(saved["optimizer"])
     assert_same(mix.optimizer.state_dict(), saved["optimizer"])
@@ -120,8 +120,10 @@ def test_resume_is_exact_for_a_gap_that_counts_earlier_examples():
     assert_same(resumed.snapshot(), unbroken.snapshot())
 
 
-def test_format_2_still_loads_whole():
-    saved, mix = torch.load(FIXTURES / "state_dict_format_2.pt", weights_only=True), Mix(MIXES[-1])
+@pytest.mark.parametrize("number", [2, 3])
+def test_formats_2_and_3_still_load_whole(number):
+    saved = torch.load(FIXTURES / f"state_dict_format_{number}.pt", weights_only=True)
+    mix = Mix(MIXES[-1])
     mix.model.load_state_dict(saved["model"])
     mix.optimizer.load_state_dict(saved["optimizer"])
     old, new = saved["optimizer"], mix.optimizer.state_dict()
