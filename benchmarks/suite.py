@@ -100,7 +100,9 @@ def measure(name: str, key: str, seed: int, held_out: bool, confirm: bool) -> No
         row["step_over_fgsm"] = step / statistics.mean(timed.seconds["fast_fgsm"])
         row["times_quicker"] = statistics.mean(timed.seconds["pgd10"]) / step / method.epochs
     row |= accuracy.scores(model, judged, task.eps, confirm)
-    common.record("held_out" if held_out else "autoattack" if confirm else "suite", row)
+    common.record("held_out" if held_out else "suite", row)
+    if confirm and not held_out:
+        common.record("autoattack", row)
 
 
 def means() -> dict[tuple[str, str], dict[str, float]]:
