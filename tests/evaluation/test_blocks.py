@@ -35,10 +35,19 @@ def test_the_smallest_breaking_radius_is_found(shape):
     assert broken.adversarial.abs().max() <= 0.066 + 1e-7
 
 
-def test_a_corner_that_breaks_the_domain_constraints_does_not_count():
+class WeakToAShift(torch.nn.Module):
+    """It is wrong once the mean is over 0.06, as in the corner where every feature is raised."""
+
+    def forward(self, inputs):
+        lead = inputs.mean(1) - 0.06
+        return torch.stack((torch.zeros_like(lead), lead), 1)
+
+
+@pytest.mark.parametrize("model", [WeakToHalves(), WeakToAShift()])
+def test_a_corner_that_breaks_the_domain_constraints_does_not_count(model):
     data, attack = (torch.zeros(3, 256), torch.zeros(3).long()), Perturbation("linf", 0.1)
     result = evaluate(
-        WeakToHalves(), data, attack, constraint=lambda _, moved: moved[:, :128].mean(1) - 0.01
+        model, data, attack, constraint=lambda _, moved: moved[:, :128].mean(1) - 0.01
     )
     assert result.robust_accuracy == 1
 
