@@ -6,8 +6,8 @@ that keeps up and may yet succeed. Masking is confirmed where that does clearly 
 misleading gradient, or raises the loss without meeting any gradient. Dead ReLUs do neither.
 
 Gradients can also be right nearby, and yet lead away from the worst points, as after training at a
-large eps. So every other survivor faces a short score-based attack too, which goes on while it does
-better than the gradients did: a search of blocks under L-infinity, and else the Square Attack.
+large eps. So every other survivor faces a short score-based attack too, which goes on while it
+keeps up with the gradients: a search of blocks under L-infinity, and else the Square Attack.
 """
 
 from __future__ import annotations

@@ -37,6 +37,8 @@ class BlockSearch:
 
     def sweep(self, rows: Tensor, cuts: int) -> None:
         """Flip each block to the ball's other side, with cuts^2 of them in a channel."""
+        if not len(rows):  # as in most later sweeps
+            return
         for block in _blocks(self.raised.shape[1:], cuts):
             rows = rows[self.search.unbroken(rows)]
             if not len(rows):
