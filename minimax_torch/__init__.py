@@ -1,12 +1,12 @@
 """Constrained minimax optimization and adversarial training for PyTorch."""
 
 from . import formulations, prox
-from ._adversary.indexed import Indexed
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
 from ._app.runs.checkpoints import load_model
 from ._evaluation.curve import RobustnessCurve, robustness_curve
 from ._evaluation.robustness import Evaluation, evaluate
+from ._model.indexed import Indexed
 from ._monitoring.convergence import plot_convergence
 from ._monitoring.monitor import TensorBoardMonitor
 from ._muon import Muon

@@ -15,13 +15,13 @@ from transformers import Seq2SeqTrainer, Seq2SeqTrainingArguments, Trainer
 
 from . import _checks
 from ._adversary.examples import Perturb
-from ._adversary.indexed import Indexed
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
 from ._huggingface.inputs import AttackedModel, Inputs, is_encoder_decoder
 from ._huggingface.labels import Labels, logits_in
 from ._huggingface.optimizer import TrainerOptimizer, no_event
 from ._huggingface.robust_metrics import BatchAttack, same_batches_afterwards
+from ._model.indexed import Indexed
 from ._optimizer.optimizer import FALOptimizer
 from ._torch_internals import is_compiled, uncompiled
 from .formulations import Outputs

@@ -27,7 +27,8 @@ LAYERS = [
     {"_training", "_solving"},
     {"_problem"},
     {"_adversary"},
-    {"prox", "_muon", "_tensors", "_checks", "_torch_internals", "_layers", "__version__"},
+    {"_model", "_legacy"},
+    {"prox", "_muon", "_tensors", "_checks", "_torch_internals", "__version__"},
 ]
 SOURCES = [
     path for path in (ROOT / "minimax_torch").rglob("*.py") if not path.name.startswith("__")

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._layers import overridden
+from .._model.modes import overridden
+from .._model.outputs import first_of, with_first
 from .._torch_internals import (
     in_function_forward,
     next_node_number,
@@ -97,21 +97,3 @@ class LayerAttack:
         if len(calls) > 1:
             calls.sort(key=lambda call: float(torch.dist(call[0], clean.detach())))
         return calls[0][1](clean)
-
-
-def first_of(output: Any) -> Tensor:
-    """Return the tensor to attack in a module's output."""
-    if isinstance(output, Mapping):
-        return next(iter(output.values()))
-    return output[0] if isinstance(output, (tuple, list)) else output
-
-
-def with_first(output: Any, value: Tensor) -> Any:
-    """Return a module's output with `value` in place of the tensor that `first_of` finds."""
-    if isinstance(output, Mapping):
-        changed: Any = copy.copy(output)
-        changed[next(iter(output))] = value
-        return changed
-    if hasattr(output, "_fields"):  # a named tuple
-        return type(output)(value, *output[1:])
-    return type(output)([value, *output[1:]]) if isinstance(output, (tuple, list)) else value

@@ -10,7 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .classifier import logits_of, under_attack
+from .._model.modes import under_attack
+from .._model.outputs import logits_of
 from .search import seeded
 from .tasks import is_right
 

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._model.batches import Examples
+from .._model.outputs import tensor_of
 from .._tensors import upcast
 from .._torch_internals import is_sigmoid_output, uncompiled
 from . import tasks
-from .batches import Examples
-from .classifier import tensor_of
 from .search import ROUNDING
 
 REPEATS = 2  # further passes over the first batch, which look for randomness

@@ -14,9 +14,10 @@ from torch.utils import data as torch_data
 from .. import _checks
 from .._adversary.perturbation import Perturbation
 from .._adversary.threat_model import checked_mask
+from .._model.batches import BatchAdapter, Examples
+from .._model.modes import under_attack
+from .._model.outputs import tensor_of
 from . import detection, tasks
-from .batches import BatchAdapter, Examples
-from .classifier import tensor_of, under_attack
 from .constraints import DomainConstraints
 from .results import Columns
 from .search import Search, Settings, clean_outcome, seeded

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._adversary.batch import Batch
 from .._adversary.threat_model import ThreatModel
+from .._model.batches import Examples
 from .._tensors import per_example, upcast
-from .batches import Examples
 from .constraints import ConstrainedUpdate, DomainConstraints
 from .tasks import OwnTask, Task
 

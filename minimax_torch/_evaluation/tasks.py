@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._model.outputs import logits_of, tensor_of
 from .._tensors import upcast
-from .classifier import logits_of, tensor_of
 
 PerExample = Callable[[Any, Tensor], Tensor]
 IGNORED, VOID = -100, 255  # labels that do not count: torch's, and that of segmentation masks

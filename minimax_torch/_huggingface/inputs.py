@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from .._adversary.examples import Perturb
 from .._adversary.hidden_layers import LayerAttack
 from .._adversary.perturbation import Perturbation
-from .._layers import overridden
+from .._model.modes import overridden
 from .normalization import adopt_normalization
 
 Inputs = dict[str, Any]

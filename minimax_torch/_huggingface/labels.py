@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 from transformers.trainer_pt_utils import find_batch_size
 
-from .._evaluation.classifier import logits_of
+from .._model.outputs import logits_of
 from .inputs import Inputs, is_encoder_decoder
 
 IGNORED = -100

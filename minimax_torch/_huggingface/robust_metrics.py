@@ -18,8 +18,8 @@ from torch import Tensor, nn
 from .._adversary.batch import Batch
 from .._adversary.examples import Perturb
 from .._adversary.perturbation import Perturbation
-from .._evaluation.classifier import under_attack
 from .._evaluation.robustness import evaluate
+from .._model.modes import under_attack
 from .._tensors import upcast
 from .inputs import AttackedModel, Inputs, Perturber
 from .labels import IGNORED, Labels

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from .._adversary.base import Adversary
+from .._legacy.state_dict import FORMAT, migrated
 from .._problem.constraints import Constraint
 from .._problem.multipliers import ExampleMultipliers, SharedMultipliers
 from .._training.inner.attack_schedule import AttackSchedule
 from .._training.primal.update_clipping import UpdateClipping
 from .._training.step import Stepper
 from . import shards
-from .migrations import FORMAT, migrated
 
 KINDS = {
     (False, False): "inequality",

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._layers import overridden, randomness_switches
+from .._model.modes import overridden
+from .._model.random_layers import randomness_switches
 from .._problem.constraints import PooledBound
 from .._tensors import frozen, upcast
 from .._torch_internals import uncompiled

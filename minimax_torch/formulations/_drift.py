@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .. import _checks
 from .._adversary.perturbation import Perturbation
-from .._evaluation.classifier import logits_of, tensor_of
-from .._layers import eval_mode
+from .._model.modes import eval_mode
+from .._model.outputs import logits_of, tensor_of
 from .._problem.constraints import PooledBound
 from .._tensors import upcast
 from ._outputs import IGNORED, Model, Outputs, counted, kl_divergence

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._adversary.perturbation import Perturbation
-from .._evaluation.classifier import logits_of
+from .._model.outputs import logits_of
 from ._outputs import (
     MASKED,
     Model,

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._evaluation.classifier import logits_of
+from .._model.outputs import logits_of
 
 Model = Callable[..., Any]
 IGNORED = -100  # the label that torch's losses skip

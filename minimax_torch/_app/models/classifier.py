@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._evaluation.classifier import logits_of
+from ..._model.outputs import logits_of
 from ..errors import UsageError
 
 

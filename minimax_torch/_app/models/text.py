@@ -18,8 +18,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..._adversary.perturbation import Perturbation
-from ..._evaluation.classifier import logits_of
 from ..._evaluation.robustness import evaluate as evaluate_inputs
+from ..._model.outputs import logits_of
 from ..data.raw import remark
 from ..errors import UsageError
 from . import huggingface

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..._layers import Override, overridden, randomness_switches
+from ..._model.modes import Override, overridden
+from ..._model.random_layers import randomness_switches
 from ..._tensors import frozen
 from ..._torch_internals import without_buffer_broadcast, without_global_hook_warning
 from .buffers import Buffers

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
 import re
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
 
 import torch
 from torch import nn
+
+from .modes import Override
 
 _RANDOM_CLASS = re.compile(r"Drop(out|Path|Block|Connect|Layer)|LayerDrop|StochasticDepth|RReLU")
 # Layers that call functional dropout, or skip blocks, keep the probability under such a name.
@@ -19,8 +19,6 @@ _DROP_RATE = re.compile(
 )
 # A block that skips its own branch while training calls one of these in its `forward`.
 _DRAW = re.compile(r"rand(om)?|uniform_?|bernoulli_?|sample|stochastic_depth|drop_?(path|connect)")
-
-Override = tuple[nn.Module, str, Any]  # a module, an attribute and its value
 
 
 def randomness_switches(modules: Iterable[nn.Module], model: nn.Module) -> list[Override]:
@@ -40,31 +38,6 @@ def randomness_switches(modules: Iterable[nn.Module], model: nn.Module) -> list[
             if isinstance(value, float) and 0 < value < 1 and _DROP_RATE.fullmatch(name)
         ]
     return switches
-
-
-@contextlib.contextmanager
-def overridden(overrides: Iterable[Override]) -> Iterator[None]:
-    """Set the attributes, and put their old values back on leaving."""
-    old = []
-    try:
-        for module, name, value in overrides:
-            old.append((module, name, getattr(module, name)))
-            setattr(module, name, value)
-        yield
-    finally:
-        for module, name, value in reversed(old):
-            setattr(module, name, value)
-
-
-def eval_mode(model: object) -> contextlib.AbstractContextManager[None]:
-    """Run a module as it will be deployed, gradients included. A plain function is left alone."""
-    modules = model.modules() if isinstance(model, nn.Module) else ()
-    # cuDNN's recurrent layers have no backward pass in eval mode. Without dropout, the modes agree.
-    return overridden(
-        (module, "dropout", 0.0) if isinstance(module, nn.RNNBase) else (module, "training", False)
-        for module in modules
-        if module.training
-    )
 
 
 def _is_random(module: nn.Module) -> bool:

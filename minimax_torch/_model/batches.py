@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from .._adversary.hidden_layers import first_of, with_first
-from .._adversary.indexed import Indexed
 from .._torch_internals import uncompiled
 from . import exported
+from .indexed import Indexed
+from .outputs import first_of, with_first
 
 BATCH_SIZE = 250
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
