@@ -10,7 +10,8 @@ import contextlib
 import inspect
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch.autograd.graph import Node
@@ -94,6 +95,39 @@ def accelerate_is_accumulating() -> bool:
 def is_accelerate_scaled_step(step: object) -> bool:
     """Say whether this is what accelerate assigns to an optimizer's `step` under loss scaling."""
     return getattr(step, "__module__", None) == "accelerate.optimizer"
+
+
+def with_backward_context(
+    compute: Callable[[], torch.Tensor],
+    model: torch.nn.Module,
+    context: Callable[[], contextlib.AbstractContextManager[None]],
+) -> torch.Tensor:
+    """Return `compute()`, whose part of a backward pass to the weights runs within a `context()`.
+
+    Autograd runs a device's newest node first, so a node made before and one made after enclose it.
+    """
+    weights = [weight for weight in model.parameters() if weight.requires_grad]
+    if not weights or not torch.is_grad_enabled():
+        return compute()
+    stack = contextlib.ExitStack()
+    leave = _OnBackward.apply(stack.close, *weights)
+    result = compute()
+    enter = _OnBackward.apply(lambda: stack.enter_context(context()), *weights)
+    return result + (enter + leave)
+
+
+class _OnBackward(torch.autograd.Function):
+    """A zero whose backward pass calls a function, and gives the weights no gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, callback: Callable[[], object], *weights: torch.Tensor) -> torch.Tensor:
+        ctx.callback = callback
+        return torch.zeros((), device=weights[0].device)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: torch.Tensor) -> tuple[None, ...]:
+        ctx.callback()
+        return (None,) * len(ctx.needs_input_grad)
 
 
 def next_node_number() -> int:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._tensors import frozen
+from .._torch_internals import with_backward_context
+from .buffers import Buffers
 
 Override = tuple[nn.Module, str, Any]  # a module, an attribute and its value
 
@@ -28,43 +30,78 @@ def overridden(overrides: Iterable[Override]) -> Iterator[None]:
             setattr(module, name, value)
 
 
-def eval_mode(model: object) -> contextlib.AbstractContextManager[None]:
-    """Run a module as it will be deployed, gradients included. A plain function is left alone."""
-    modules = model.modules() if isinstance(model, nn.Module) else ()
-    # cuDNN's recurrent layers have no backward pass in eval mode. Without dropout, the modes agree.
-    return overridden(
-        (module, "dropout", 0.0) if isinstance(module, nn.RNNBase) else (module, "training", False)
-        for module in modules
-        if module.training
-    )
+@contextlib.contextmanager
+def eval_mode(model: object, learning: bool = False) -> Iterator[None]:
+    """Run a module as it will be deployed, and restore its modes, buffers and `requires_grad`.
+
+    Modes switch through `train()`, where layers merge adapters or drop caches. Merging would cut
+    the gradient of weights that are `learning`, so for those only the way back goes through it.
+    A plain function is left alone.
+    """
+    if not isinstance(model, nn.Module):
+        yield
+        return
+    # A frozen TorchScript module has no mode.
+    modes = {module: getattr(module, "training", False) for module in model.modules()}
+    flags = {weight: weight.requires_grad for weight in model.parameters()}
+    try:
+        if learning:
+            for module in modes:
+                module.training = False
+        else:
+            _train(model, False)
+        with overridden(_eval_flags(model)), contextlib.ExitStack() as stack:
+            stack.callback(Buffers(modes).restore)
+            yield
+    finally:
+        for module, training in modes.items():  # parents first, since each switches its children
+            if getattr(module, "training", False) != training:
+                _train(module, training)
+        for weight, flag in flags.items():
+            if weight.requires_grad != flag:
+                weight.requires_grad = flag
 
 
 @contextlib.contextmanager
 def under_attack(model: nn.Module) -> Iterator[None]:
-    """Put the model in eval mode with input gradients on, whatever the caller's modes are."""
-    # A frozen TorchScript module has no mode.
-    modes = [(module, getattr(module, "training", False)) for module in model.modules()]
-    dropouts: list[tuple[nn.RNNBase, float]] = []
-    try:
-        with torch.inference_mode(False), torch.enable_grad(), frozen(model.parameters()):
-            _set_eval_mode(model)
-            for module in model.modules():
-                if isinstance(module, nn.RNNBase):
-                    # cuDNN has no backward pass in eval mode. Without dropout, the modes agree.
-                    dropouts.append((module, module.dropout))
-                    module.training, module.dropout = True, 0.0
-            yield
-    finally:
-        for module, training in modes:
-            module.training = training
-        for recurrent, dropout in dropouts:
-            recurrent.dropout = dropout
+    """Put the model in eval mode with only input gradients on, whatever the caller's modes are."""
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        eval_mode(model),
+        frozen(model.parameters()),
+    ):
+        yield
 
 
-def _set_eval_mode(module: nn.Module) -> None:
+def as_deployed(model: object, compute: Callable[[], Tensor]) -> Tensor:
+    """Return what `compute` gets from the model in eval mode, for a later backward pass.
+
+    Gradient checkpointing runs layers again in that pass, and must find them in eval mode too.
+    """
+
+    def forward() -> Tensor:
+        with eval_mode(model, learning=True):
+            return compute()
+
+    if not isinstance(model, nn.Module):
+        return compute()
+    return with_backward_context(forward, model, lambda: overridden(_eval_flags(model)))
+
+
+def _eval_flags(model: nn.Module) -> Iterator[Override]:
+    for module in model.modules():
+        if isinstance(module, nn.RNNBase):
+            # cuDNN has no backward pass in eval mode. Without dropout, the modes agree.
+            yield from ((module, "training", True), (module, "dropout", 0.0))
+        elif getattr(module, "training", False):
+            yield module, "training", False
+
+
+def _train(module: nn.Module, training: bool) -> None:
     try:
-        module.eval()
+        module.train(training)
     except NotImplementedError:  # an exported program has one mode, but its siblings have two
-        module.training = False
+        module.training = training
         for child in module.children():
-            _set_eval_mode(child)
+            _train(child, training)
