@@ -12,34 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import is_sharded, upcast
+from .bound import Bound
 from .empty_means import mask_empty_means
 from .multipliers import ExampleMultipliers, SharedMultipliers
 
 NO_OUTPUTS = object()
-_READY_MADE = "minimax_torch.formulations"  # whose constraints never divide by zero
-
-
-class PooledBound:
-    """A ready-made constraint that is a function of sums over examples.
-
-    Sums add up over micro-batches and ranks, so its value is exactly that of the whole batch.
-    By default they are a total and a count, and their ratio is at most `bound`.
-    """
-
-    bound: float
-
-    def __call__(self, outputs: Any) -> Any:
-        """Return the value on one batch."""
-        return self.value(self.sums(outputs), None)[0]
-
-    def sums(self, outputs: Any) -> Tensor:
-        """Return the batch's sums, with their graph."""
-        raise NotImplementedError
-
-    def value(self, sums: Tensor, earlier: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Return the value, the examples behind it, and the next step's `earlier`."""
-        count = sums[1].detach()
-        return (sums[0] - self.bound * count) / count.clamp(min=1), count, None
+PooledBound = Bound
 
 
 @dataclass
@@ -54,7 +32,7 @@ class Constraint:
     index: Callable[[], Tensor] | None
     penalty: float | None
     dual: SharedMultipliers | ExampleMultipliers | None = None
-    earlier: Tensor | None = None  # what a `PooledBound` carries over from earlier batches
+    earlier: Tensor | None = None  # what a `Bound` carries over from earlier batches
     warned: bool = False
     takes_outputs: bool = field(init=False)
 
@@ -95,7 +73,7 @@ class Constraint:
             return value, None
         count = torch.as_tensor(count, dtype=value.dtype, device=value.device)
         count = count if count.shape == value.shape else count.expand_as(value)
-        if not str(getattr(self.fn, "__module__", "")).startswith(_READY_MADE):
+        if not isinstance(self.fn, Bound):  # which never divides by zero
             mask_empty_means(value)
         return torch.where(count > 0, value, 0.0), count
 

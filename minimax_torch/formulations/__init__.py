@@ -14,12 +14,13 @@ Examples:
     torch.Size([3])
 """
 
-from ._bounds import class_error_bound, class_loss_bound, clean_error_bound, with_surrogate
 from ._distances import feature_distance_bound, transport_budget
 from ._drift import drift_bound, embedding_loss
+from ._errors import class_error_bound, class_loss_bound, clean_error_bound, with_surrogate
+from ._gaps import equal_opportunity_bound, parity_bound
 from ._losses import class_weighted_loss, mart_loss, robust_loss, trades_loss
 from ._outputs import Outputs
-from ._rates import equal_opportunity_bound, false_positive_bound, parity_bound, recall_bound
+from ._rates import false_positive_bound, recall_bound
 
 __all__ = [
     "Outputs",

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .. import _checks
 from .._model.modes import overridden
 from .._model.random_layers import randomness_switches
-from .._problem.constraints import PooledBound
+from .._problem.bound import Bound
 from .._tensors import frozen, upcast
 from .._torch_internals import uncompiled
 from ._outputs import Outputs, counted
@@ -22,7 +22,7 @@ _LEAST_SQUARE = 1e-10  # the square root has no gradient at zero
 _DEAD_LAYER = 1e-2  # features of a smaller squared length have no direction
 
 
-def transport_budget(budget: float) -> PooledBound:
+def transport_budget(budget: float) -> Bound:
     """Bound the mean of |perturbation|_2^2: a Wasserstein ball. For `add_adversary_constraint`.
 
     Args:
@@ -37,9 +37,14 @@ def transport_budget(budget: float) -> PooledBound:
     return _Transport(_checks.positive("budget", budget))
 
 
-class _Transport(PooledBound):
+class _Transport(Bound):
+    on_adversary = True
+
     def __init__(self, bound: float) -> None:
         self.bound = bound
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        return super().__call__(outputs)[0]
 
     def sums(self, outputs: Outputs) -> Tensor:
         moved, rows = upcast(outputs.perturbed) - upcast(outputs.inputs), _counted_rows(outputs)

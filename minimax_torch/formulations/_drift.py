@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._adversary.perturbation import Perturbation
-from .._model.modes import eval_mode
+from .._model.modes import as_deployed, eval_mode
 from .._model.outputs import logits_of, tensor_of
-from .._problem.constraints import PooledBound
 from .._tensors import upcast
+from ._model_bound import ModelBound, Terms, summed
 from ._outputs import IGNORED, Model, Outputs, counted, kl_divergence
 
 # Where encoders put their embedding, the most pooled first.
@@ -61,7 +61,7 @@ def embedding_loss(
     return losses.mean(), Outputs(inputs, perturbed, None, found, losses)  # type: ignore[arg-type]
 
 
-def drift_bound(model: Model, reference: Model, bound: float) -> PooledBound:
+def drift_bound(model: Model, reference: Model, bound: float) -> ModelBound:
     """Bound the mean KL(reference || model) on clean inputs. For `add_constraint`.
 
     Both run in eval mode, so the bound is on the model as it will be deployed. The inputs come
@@ -80,14 +80,25 @@ def drift_bound(model: Model, reference: Model, bound: float) -> PooledBound:
         True
     """
     _require_distinct(model, reference)
-    return _Drift(model, reference, _checks.positive("bound", bound))
+    return Drift(_checks.positive("bound", bound), model, reference)
 
 
-class _Drift(PooledBound):
-    def __init__(self, model: Model, reference: Model, bound: float) -> None:
-        self.model, self.reference, self.bound = model, reference, bound
+class Drift(ModelBound):
+    quantity = "drift"
+
+    def __init__(self, bound: float, model: Model, reference: Model) -> None:
+        super().__init__(bound, model)
+        self.reference = reference
+
+    def __call__(self, outputs: Any) -> Tensor:
+        return super().__call__(outputs)[0]
 
     def sums(self, outputs: Any) -> Tensor:
+        return summed(self.terms(outputs))
+
+    def terms(self, outputs: Any) -> Terms:
+        """Run both models. An example weighs as many as it has tokens that count."""
+        assert self.clean is not None
         inputs, labels = outputs, None
         if isinstance(outputs, Outputs):
             inputs = outputs.inputs if outputs.batch is None else outputs.batch
@@ -99,17 +110,25 @@ class _Drift(PooledBound):
             )
         with torch.no_grad():
             wanted = _logits(self.reference, inputs)
-        found = _logits(self.model, inputs)
+        found = _logits(self.clean, inputs)
         _require_same_shape(found, wanted)
         divergences = kl_divergence(wanted, found)
         kept = _counted_positions(divergences, inputs, labels)
-        return torch.stack((divergences.where(kept, 0.0).sum(), kept.sum()))
+        totals = divergences.where(kept, 0.0).reshape(len(kept), -1).sum(1)
+        counts = kept.reshape(len(kept), -1).sum(1)
+        return Terms(totals / counts.clamp(min=1), counts)
 
 
 def _logits(model: Model, inputs: Tensor | Mapping[str, Any]) -> Tensor:
-    """Return the logits with classes last. Several heads' are stacked along dimension 1."""
-    with eval_mode(model):
+    def forward() -> Tensor:
         output = model(**inputs) if isinstance(inputs, Mapping) else model(inputs.clone())
+        return _classes_last(output)
+
+    return as_deployed(model, forward)
+
+
+def _classes_last(output: Any) -> Tensor:
+    """Return the logits with classes last. Several heads' are stacked along dimension 1."""
     if isinstance(output, Mapping) and "start_logits" in output:  # question answering
         return upcast(torch.stack((output["start_logits"], output["end_logits"]), 1))
     logits = upcast(tensor_of(output))

@@ -12,7 +12,7 @@ from ._outputs import (
     MASKED,
     Model,
     Outputs,
-    class_means,
+    class_members,
     classes,
     clean_logits,
     counted_mean,
@@ -155,9 +155,9 @@ def mart_loss(
         return loss, outputs
     logits, clean = outputs.logits.clamp(min=MASKED), clean_logits(model, outputs)
     own = labels.clamp(min=0)[:, None]
-    rival = logits.scatter(1, own, -torch.inf).argmax(1, keepdim=True)
-    # This is -log(1 - q[rival]), in a form that stays finite when q[rival] rounds to 1.
-    margin = logits.logsumexp(1) - logits.scatter(1, rival, -torch.inf).logsumexp(1)
+    runner_up = logits.scatter(1, own, -torch.inf).argmax(1, keepdim=True)
+    # This is -log(1 - q[runner_up]), in a form that stays finite when q[runner_up] rounds to 1.
+    margin = logits.logsumexp(1) - logits.scatter(1, runner_up, -torch.inf).logsumexp(1)
     misclassification = 1 - clean.softmax(1).gather(1, own)[:, 0]
     regularizer = beta * kl_divergence(clean, logits) * misclassification
     return loss + counted_mean(margin + regularizer, labels), outputs
@@ -183,7 +183,9 @@ def class_weighted_loss(
         tensor(0.6931)
     """
     labels = classes(targets(labels, logits), "class_weighted_loss")
-    losses, counts = class_means(cross_entropy(logits, labels), labels, logits)
+    members = class_members(labels, logits)
+    counts = members.sum(1)
+    losses = (members * cross_entropy(logits, labels)).sum(1) / counts.clamp(min=1)
     excess = weights - 1 / len(weights)
     with torch.no_grad():
         # On the simplex only differences between gradients move the weights. So an absent class

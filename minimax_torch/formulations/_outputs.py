@@ -121,8 +121,6 @@ def clean_logits(model: Model, outputs: Outputs) -> Tensor:
     return logits_of(model(inputs.clone()))
 
 
-def class_means(values: Tensor, labels: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each class's mean value, and its number of examples."""
-    members = labels == torch.arange(logits.shape[1], device=labels.device)[:, None]
-    counts = members.sum(1)
-    return (members * values).sum(1) * counts.clamp(min=1).to(values.dtype).reciprocal(), counts
+def class_members(labels: Tensor, logits: Tensor) -> Tensor:
+    """Say which examples belong to each class, in a row for each of the model's classes."""
+    return labels == torch.arange(logits.shape[1], device=labels.device)[:, None]

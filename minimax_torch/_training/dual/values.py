@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._problem.constraints import Constraint, PooledBound
+from ..._problem.bound import Bound
+from ..._problem.constraints import Constraint
 from ..._tensors import divide
 from ..runtime.passes import ConstraintValue
 from ..runtime.ranks import Ranks
@@ -22,7 +23,7 @@ class BatchValue:
     constraint: Constraint
     value: Tensor
     count: Tensor | None = None  # of examples in each entry
-    sums: Tensor | None = None  # of a `PooledBound`, like the next
+    sums: Tensor | None = None  # of a `Bound`, like the next
     carried: Tensor | None = None
     index: Tensor | None = None  # of a constraint per example
     mean: Tensor | None = None  # the rule's m, with this value counted in
@@ -47,7 +48,7 @@ def pooled(values: Sequence[Sequence[ConstraintValue]], ranks: Ranks) -> list[Ba
     result = []
     for (first, *_), mean in zip(values, means, strict=True):
         constraint = first.constraint
-        if isinstance(constraint.fn, PooledBound):
+        if isinstance(constraint.fn, Bound):
             sums = mean * ranks.size
             value, count, carried = constraint.fn.value(sums, constraint.earlier)
             result.append(BatchValue(constraint, value, count, sums, carried))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._adversary.base import Mode
+from ..._problem.bound import Bound
 from ..._problem.closure import Call
-from ..._problem.constraints import PooledBound
 from ..._problem.multipliers import SharedMultipliers
 from ..._tensors import divide
 from ..dual import rule
@@ -132,11 +132,11 @@ class WeightPass:
         multiplier = self.batch_values[constraint.name].estimate  # type: ignore[assignment]
         if constraint.on_adversary and passes.game.batches and isinstance(dual, SharedMultipliers):
             multiplier = dual.latest  # the one that the perturbations were fitted to
-        if isinstance(constraint.fn, PooledBound) and whole.sums is not None:
+        if isinstance(constraint.fn, Bound) and whole.sums is not None:
             assert part.sums is not None
             with torch.enable_grad():  # the factor makes up for DDP's mean over ranks
                 own = (part.sums - part.sums.detach()) * passes.ranks.size
-                value = constraint.fn.value(whole.sums + own, None)[0]
+                value = constraint.fn.value(whole.sums + own, None).value
         elif whole.count is not None and part.count is not None and whole.count is not part.count:
             multiplier = multiplier * divide(part.count * passes.ranks.size, whole.count)
         elif parts > 1:

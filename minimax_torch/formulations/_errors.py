@@ -1,15 +1,15 @@
-"""Constraints on the model: bounds on its errors and losses."""
+"""Bounds on the model's errors and losses."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _checks
-from .._problem.constraints import PooledBound
-from ._outputs import Model, Outputs, class_means, classes, clean_logits, counted, cross_entropy
+from ._model_bound import Goal, ModelBound, RateBound, Terms, checked_fraction
+from ._outputs import Model, Outputs, class_members, classes, counted, cross_entropy
 
 # An error rate moves far less than the cross-entropy, and early on it is high whatever its
 # multiplier. With all of that gradient, the multiplier would drown the objective for the whole run.
@@ -32,7 +32,7 @@ def with_surrogate(value: Tensor, surrogate: Tensor) -> Tensor:
     return value.detach() + (surrogate - surrogate.detach())
 
 
-def clean_error_bound(model: Model, bound: float) -> PooledBound:
+def clean_error_bound(model: Model, bound: float) -> ModelBound:
     """Bound the error rate on clean inputs. For `add_constraint`.
 
     The gradient is that of a fifth of the cross-entropy.
@@ -48,22 +48,10 @@ def clean_error_bound(model: Model, bound: float) -> PooledBound:
         >>> clean_error_bound(lambda x: x, 0.25)(outputs)
         tensor(0.0833)
     """
-    return _CleanError(model, checked_fraction(bound))
+    return CleanError(checked_fraction(bound), model)
 
 
-class _CleanError(PooledBound):
-    def __init__(self, model: Model, bound: float) -> None:
-        self.model, self.bound = model, bound
-
-    def sums(self, outputs: Outputs) -> Tensor:
-        labels = classes(outputs.labels, "clean_error_bound")
-        logits, rows = clean_logits(self.model, outputs), counted(labels)
-        errors = ((logits.argmax(1) != labels) & rows).sum()
-        surrogate = _ERROR_PER_LOSS * cross_entropy(logits, labels).sum()
-        return torch.stack((with_surrogate(errors, surrogate), rows.sum()))
-
-
-def class_loss_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]:
+def class_loss_bound(bound: float) -> ModelBound:
     """Bound each class's mean robust loss. For `add_constraint`.
 
     Args:
@@ -76,16 +64,10 @@ def class_loss_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]
         >>> class_loss_bound(0.5)(outputs)  # each class's excess, and its examples
         (tensor([-0.3731,  0.3133]), tensor([1, 2]))
     """
-    bound = _checks.positive("bound", bound)
-
-    def excess(outputs: Outputs) -> tuple[Tensor, Tensor]:
-        labels = classes(outputs.labels, "class_loss_bound")
-        return class_means(outputs.losses - bound, labels, outputs.logits)
-
-    return excess
+    return ClassLoss(_checks.positive("bound", bound))
 
 
-def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]]:
+def class_error_bound(bound: float) -> ModelBound:
     """Bound each class's robust error rate. For `add_constraint`.
 
     The gradient is that of a fifth of the class's cross-entropy.
@@ -100,19 +82,50 @@ def class_error_bound(bound: float) -> Callable[[Outputs], tuple[Tensor, Tensor]
         >>> class_error_bound(0.25)(outputs)  # each class's excess, and its examples
         (tensor([-0.2500,  0.2500]), tensor([1, 2]))
     """
-    bound = checked_fraction(bound)
+    return ClassError(checked_fraction(bound))
 
-    def excess(outputs: Outputs) -> tuple[Tensor, Tensor]:
+
+class CleanError(RateBound):
+    quantity = "clean error"
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        return super().__call__(outputs)[0]
+
+    def terms(self, outputs: Outputs) -> Terms:
+        labels = classes(outputs.labels, "clean_error_bound")
+        losses = cross_entropy(outputs.logits, labels)
+        return Terms(_errors(outputs.logits, labels, losses), counted(labels))
+
+
+class _ByClass(ModelBound):
+    def __call__(self, outputs: Outputs) -> Any:
+        value, count = super().__call__(outputs)
+        return value, count.long()
+
+    def entry_name(self, number: int, names: Sequence[str] | None = None) -> str:
+        return f"class {names[number] if names else number}"
+
+
+class ClassLoss(_ByClass):
+    quantity = "loss"
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(loss=True)
+
+    def terms(self, outputs: Outputs) -> Terms:
+        labels = classes(outputs.labels, "class_loss_bound")
+        return Terms(outputs.losses, class_members(labels, outputs.logits))
+
+
+class ClassError(_ByClass, RateBound):
+    quantity = "error"
+
+    def terms(self, outputs: Outputs) -> Terms:
         labels = classes(outputs.labels, "class_error_bound")
-        wrong = (outputs.logits.argmax(1) != labels).to(outputs.losses.dtype)
-        values = with_surrogate(wrong - bound, _ERROR_PER_LOSS * outputs.losses)
-        return class_means(values, labels, outputs.logits)
-
-    return excess
+        errors = _errors(outputs.logits, labels, outputs.losses)
+        return Terms(errors, class_members(labels, outputs.logits))
 
 
-def checked_fraction(bound: float) -> float:
-    """Return the bound, or raise unless it is a share."""
-    if _checks.positive("bound", bound, or_zero=True) >= 1:
-        raise ValueError(f"A bound on a rate is a fraction below 1, such as 0.13; got {bound!r}")
-    return float(bound)
+def _errors(logits: Tensor, labels: Tensor, losses: Tensor) -> Tensor:
+    return with_surrogate(logits.argmax(1) != labels, _ERROR_PER_LOSS * losses)
