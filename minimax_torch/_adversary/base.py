@@ -72,6 +72,9 @@ class Adversary:
         """Span one step or solve."""
         yield
 
+    def set_progress(self, share: float | None) -> None:
+        """Take note of the share of `total_steps` that is done; None if their number is unknown."""
+
     def start(self, restart: int) -> None:
         """Put this step's batches at their stored starts, or at the random ones of this number."""
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
 from .._tensors import upcast
-from .norms.linf import Region
+from .norms.base import Region
 
 # Resizing and colour transforms overshoot their range by rounding; that is no error.
 BOUNDS_SLACK = 1e-5
@@ -31,6 +33,7 @@ class Batch:
         self.warm: Tensor | None = None  # which examples have a stored start; None if none can
         self.leaf: Tensor | None = None
         self.concavity = 0.0
+        self.partly_fixed = mask is not None  # whether some entries cannot move
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -51,6 +54,8 @@ class Batch:
             result = torch.where(self.mask, result, inputs.detach())
         if differentiable and self.leaf is None:
             self.leaf = result.requires_grad_()
+            if self.partly_fixed:
+                self.leaf.register_hook(functools.partial(_finite_where_fixed, self.region))
             result = result.clone()  # the model may change its input in place
         elif differentiable and self.leaf is not None:
             result = result + (self.leaf - self.leaf.detach())
@@ -64,11 +69,9 @@ class Batch:
         inputs = self.inputs
         if self.mask is not None:
             inputs = torch.where(self.mask, inputs, inputs.clamp(low, high))
-        least, most = (inputs,) * 2 if isinstance(low, Tensor) else inputs.aminmax()
+        least, most = (inputs, inputs) if isinstance(low, Tensor) else inputs.aminmax()
         slack = BOUNDS_SLACK
-        if (
-            self.normalized_in is not None
-        ):  # a subtraction and a division, perhaps in half precision
+        if self.normalized_in is not None:  # normalizing rounds twice, perhaps in half precision
             slack = max(slack, 2 * torch.finfo(self.normalized_in).eps)
         low, high = low - slack * (1 + abs(low)), high + slack * (1 + abs(high))
         over = torch.maximum(low - least, most - high)
@@ -89,6 +92,12 @@ class Batch:
             f"The inputs range from {self.inputs.min():.4g} to {self.inputs.max():.4g}, outside "
             f"the bounds ({low.min():g}, {high.max():g}){advice}"
         )
+
+
+def _finite_where_fixed(region: Region, gradient: Tensor) -> Tensor:
+    """Ignore an undefined gradient where nothing can move, as on silent padding."""
+    gradient = gradient.to_dense()
+    return torch.where(region.upper > region.lower, gradient, gradient.nan_to_num(0, 0, 0))
 
 
 def _round_towards(exact: Tensor, inputs: Tensor) -> Tensor:

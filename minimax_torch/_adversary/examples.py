@@ -136,7 +136,9 @@ class ExampleAdversary(Adversary):
         return found
 
     def commit(self, rows: int) -> None:
-        for batch in () if self.idle else self.batches:
+        if self.idle:
+            return
+        for batch in self.batches:
             self.stores += map(self._store, range(len(self.stores), batch.position + 1))
             store = self.stores[batch.position]
             taken = sum(other.bytes for other in self.stores if other is not store)

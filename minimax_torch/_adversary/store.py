@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import divide, example_norm, grown, per_example
+from .._tensors import grown, per_example
 from .batch import Batch
+from .norms.base import LEVELS
 
-LEVELS = 127  # on each side of zero in an int8
 SCALE_BYTES = 4  # an example's float32 scale
 GROWTH = 9 / 8  # of the table when an index passes its end, so that copying is amortized
 # Random starts are windows into one seeded noise vector. Looking one up costs far less than
@@ -56,7 +56,7 @@ class Store:
         window = index + restart if known and restart else index
         windows = self._windows(like[0].numel(), like.device)
         codes = windows.index_select(0, window * WINDOW_STRIDE % WINDOWS).view(like.shape)
-        scales: Any = region.noise_scale()
+        scales = None
         if known and self.codes is not None and self.scales is not None:
             self.codes, self.scales = self.codes.to(like.device), self.scales.to(like.device)
             # Rows past the end are masked, not checked for: a check would wait for the device.
@@ -64,12 +64,11 @@ class Store:
             stored = self.scales.index_select(0, rows)
             batch.warm = per_example((stored >= 0).logical_and_(rows == index), like)
             if not restart:
-                if region.order != torch.inf:
-                    scales = per_example(stored, like).where(batch.warm, scales).to(like.dtype)
+                scales = stored
                 # A select by arithmetic, which is quicker than `where`; int8 overflow wraps back.
                 change = self.codes.index_select(0, rows).sub_(codes)
                 codes = codes.addcmul_(change, batch.warm.view(torch.int8))
-        batch.delta = region.shrink(codes.to(like.dtype).mul_(scales * (region.eps / LEVELS)))
+        batch.delta = region.decode(codes.to(like.dtype), scales, batch.warm)
 
     def write(self, batch: Batch, rows: int, max_bytes: int) -> None:
         """Store a batch's perturbations. `rows` must exceed every index."""
@@ -79,15 +78,9 @@ class Store:
         self.draws += len(delta)
         if index is None or self.codes is None or self.scales is None:
             return
-        if region.order == torch.inf:
-            factor = LEVELS * region.inverse
-            self.scales[index] = self.scales.new_ones(())
-        else:
-            scales = example_norm(delta * region.inverse, torch.inf)
-            factor = divide(LEVELS, scales) * region.inverse
-            self.scales[index] = scales.flatten().float()
-        codes = (delta * factor).round_().to(torch.int8)
-        _as_words(self.codes)[index] = _as_words(codes.contiguous())
+        codes, scales = region.encode(delta)
+        self.scales[index] = scales.float()
+        _as_words(self.codes)[index] = _as_words(codes.round_().to(torch.int8).contiguous())
 
     def _fits(self, batch: Tensor) -> bool:
         return self.codes is None or self.codes.shape[1:] == batch.shape[1:]

@@ -11,12 +11,10 @@ from torch import Tensor
 
 from .._tensors import upcast
 from .batch import Batch
-from .norms.l1 import L1Region
-from .norms.l2 import L2Region
-from .norms.linf import Limit, Region
+from .norms import NORMS
+from .norms.base import Limit
 
 Bound = float | Sequence[Any] | Tensor
-REGIONS = {"linf": Region, "l2": L2Region, "l1": L1Region}
 CACHED_SHAPES = 8  # a few inputs' shapes, not every length of a sequence
 
 
@@ -42,8 +40,8 @@ class ThreatModel:
         per_token: bool = False,
         relative: bool = False,
     ) -> None:
-        if not isinstance(norm, str) or norm.lower() not in REGIONS:
-            raise ValueError(f"norm must be one of {', '.join(map(repr, REGIONS))}, got {norm!r}")
+        if not isinstance(norm, str) or norm.lower() not in NORMS:
+            raise ValueError(f"norm must be one of {', '.join(map(repr, NORMS))}, got {norm!r}")
         for name, flag in (("per_token", per_token), ("relative", relative)):
             if flag not in (True, False):
                 raise ValueError(f"{name} must be True or False, got {flag!r}")
@@ -58,6 +56,7 @@ class ThreatModel:
         if not _everywhere((eps >= 0) & (eps < math.inf)):
             raise ValueError(f"eps must be finite and >= 0, got {value!r}")
         self.eps, self.idle = eps, _everywhere(eps == 0)
+        self._has_zeros = not _everywhere(eps > 0)
         self._cast: dict[Any, _Cast] = {}
 
     def set_normalization(self, mean: Bound | None, std: Bound | None) -> None:
@@ -85,7 +84,7 @@ class ThreatModel:
                 self._cast.clear()
             self._cast[key] = self._cast_settings(inputs)
         (eps, bounds, mean, std), clean = self._cast[key], upcast(inputs.detach())
-        kind = REGIONS[self.norm]
+        kind = NORMS[self.norm]
         if isinstance(scale, Tensor) or scale != 1:
             eps = eps * scale
         if mask is not None:
@@ -95,21 +94,25 @@ class ThreatModel:
             raw = clean * std + mean if self.normalized else clean
             if mask is not None:  # so that padding does not widen the ball
                 raw = torch.where(mask, raw, 0.0)
-            eps = eps * kind(0.0, raw, None, self.per_token).norm(raw, kind.order)
+            eps = eps * kind(0.0, raw, None, self.per_token).own_norm(raw)
         region = kind(eps, clean, bounds, self.per_token)
-        return Batch(region, index, mask, inputs.dtype if self.normalized else None)
+        batch = Batch(region, index, mask, inputs.dtype if self.normalized else None)
+        batch.partly_fixed |= self._has_zeros
+        return batch
 
     def _cast_settings(self, inputs: Tensor) -> _Cast:
         dtype = upcast(inputs[:0]).dtype
         eps, bounds = self.eps, self.bounds
-        for name, value in (("eps", eps), *(("bounds", bound) for bound in bounds or ())):
-            _check_broadcast(name, value, inputs.shape)
+        _check_broadcast("eps", eps, inputs.shape)
+        for bound in bounds or ():
+            _check_broadcast("bounds", bound, inputs.shape)
         mean = _by_channel("mean", self.mean, inputs.shape)
         std = _by_channel("std", self.std, inputs.shape)
         if self.normalized:
             # A ball is |delta / eps| <= 1, so dividing eps by std is exact for every norm.
             eps = eps / std
-            bounds = bounds and ((bounds[0] - mean) / std, (bounds[1] - mean) / std)
+            if bounds is not None:
+                bounds = (bounds[0] - mean) / std, (bounds[1] - mean) / std
 
         def cast(value: Limit) -> Limit:
             return value.to(inputs.device, dtype) if isinstance(value, Tensor) else value
@@ -119,7 +122,8 @@ class ThreatModel:
                 value = torch.as_tensor(value, dtype=inputs.dtype, device="cpu")
             return cast(value)
 
-        bounds = bounds and (cast_bound(bounds[0]), cast_bound(bounds[1]))
+        if bounds is not None:
+            bounds = cast_bound(bounds[0]), cast_bound(bounds[1])
         return _Cast(cast(eps), bounds, cast(mean), cast(std))
 
 

@@ -18,7 +18,7 @@ DUAL_ROUNDS = 20  # per projection; each goes on from the last one's multipliers
 RESTORE_ROUNDS = 4
 # To get back onto a curved constraint: Newton steps, each aimed further inside, then backtracking.
 NEWTON_STEPS, NEWTON_ROUNDS, OVERSHOOT, HALVINGS = 4, 3, 0.1, 6
-GROWTH, SHRINKAGE, LONGEST = 1.3, 0.5, 8  # of the step length; the last is in radii
+GROWTH, SHRINKAGE, LONGEST = 1.3, 0.5, 8  # of the step size; the last is in radii
 
 
 class DomainConstraints:
@@ -54,7 +54,7 @@ class DomainConstraints:
 class ConstrainedUpdate:
     """Projected gradient ascent on the linearized constraints, from one feasible point to the next.
 
-    Each example has its own step length, which grows while its loss does.
+    Each example has its own step size, which grows while its loss does.
     """
 
     def __init__(self, ball: Batch, inputs: Tensor, constraints: DomainConstraints) -> None:
@@ -64,8 +64,8 @@ class ConstrainedUpdate:
         self.linear = self._linearized(self.point)
         self.feasible = self._is_feasible(self.point)
         self.duals = torch.zeros_like(self.linear.at_zero)
-        self.length = self.region.radius() + 0 * self.point[:, :1]
-        self.losses = self.length - math.inf
+        self.step_size = self.region.radius() + 0 * self.point[:, :1]
+        self.losses = self.step_size - math.inf
 
     def start(self, delta: Tensor) -> None:
         """Begin at a feasible point near this perturbation."""
@@ -74,22 +74,21 @@ class ConstrainedUpdate:
 
     def resume(self, earlier: ConstrainedUpdate, rows: Tensor) -> None:
         """Go on where some rows of an earlier update stopped."""
-        for name in ("point", "feasible", "duals", "length", "losses"):
+        for name in ("point", "feasible", "duals", "step_size", "losses"):
             setattr(self, name, getattr(earlier, name)[rows])
         self.linear = self._linearized(self.point)
 
     def step(self, gradient: Tensor, losses: Tensor) -> None:
         """Take a step, given the losses and their gradient at the present point."""
         losses, region = losses[:, None], self.region
-        length = self.length * torch.where(losses > self.losses, GROWTH, SHRINKAGE)
-        length = torch.minimum(length, LONGEST * region.radius())
-        self.duals = self.duals * divide(length, self.length)
-        self.losses, self.length = losses, length
+        step_size = self.step_size * torch.where(losses > self.losses, GROWTH, SHRINKAGE)
+        step_size = torch.minimum(step_size, LONGEST * region.radius())
+        self.duals = self.duals * divide(step_size, self.step_size)
+        self.losses, self.step_size = losses, step_size
         direction = region.join([gradient]) * region.metric
-        direction = direction * divide(
-            1.0, example_norm(direction, torch.inf)
-        )  # squares could underflow
-        target = self.point + direction * divide(length, example_norm(direction))
+        # Squares could underflow.
+        direction = direction * divide(1.0, example_norm(direction, torch.inf))
+        target = self.point + direction * divide(step_size, example_norm(direction))
         point, self.duals = self.linear.project(target, self.duals, DUAL_ROUNDS)
         self._move(self.linear.restore(point, RESTORE_ROUNDS))
 

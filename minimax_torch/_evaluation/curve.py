@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -11,16 +12,16 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from .._adversary.norms import NORMS
 from .._adversary.perturbation import Perturbation
 from .._tensors import per_example
 from .attacks.ascent import ascend
-from .attacks.margin import margin_attack
+from .attacks.lists import default_attacks
 from .constraints import Constraint, DomainConstraints
 from .evaluator import Evaluator
-from .masking import overcome_masking
 from .results import fraction, interval
 from .robustness import Data
-from .search import Search
+from .search import Attack, Search
 from .tasks import Classification
 
 if TYPE_CHECKING:
@@ -28,10 +29,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PRECISION, MOST_BISECTIONS = 0.005, 30  # a radius is bisected down to this share of itself
-STEPS, LENGTH = 4, 1.0  # of the run at each radius that the bisection tries
+STEPS, STEP_SIZE = 4, 1.0  # of the run at each radius that the bisection tries
 # A bisection follows one local optimum. So the whole attack then tries a slightly smaller ball.
 RETRIES, SMALLER = 3, 0.98
-NORM_NAMES = {"linf": "L-infinity", "l2": "L2", "l1": "L1"}
+MOST_DRAWN = 500  # steps of a plotted curve: more than a picture can show
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,14 @@ class RobustnessCurve:
 
         if axes is None:
             axes = Figure(figsize=(5.5, 3.8), layout="constrained").subplots()
-        radii = sorted({0.0, self.eps, *self.radii[self.radii < self.eps].tolist()})
+        found = self.radii[self.radii < self.eps].sort(descending=True).values
+        radii = sorted({0.0, self.eps, *found[:: len(found) // MOST_DRAWN + 1].tolist()})
         percent = [100 * self.accuracy(radius) for radius in radii]
         low, high = 100 * torch.tensor([interval(self.radii > radius) for radius in radii]).T
         (line,) = axes.step(radii, percent, where="post")
         axes.fill_between(radii, low, high, step="post", color=line.get_color(), alpha=0.2, lw=0)
         axes.set(
-            xlabel=f"eps ({NORM_NAMES[self.norm]})", ylabel="robust accuracy (%)", ylim=(0, 101)
+            xlabel=f"eps ({NORMS[self.norm].label})", ylabel="robust accuracy (%)", ylim=(0, 101)
         )
         axes.margins(x=0)
         figure = axes.figure.figure  # the root, if the axes are in a subfigure
@@ -137,6 +139,7 @@ def robustness_curve(
     """
     constraints = DomainConstraints(constraint, equality)
     evaluator = Evaluator(model, attack, constraints, seed, mask, target, samples, at)
+    attacks = default_attacks(attack.threat_model)
 
     def attack_batch(search: Search) -> None:
         if not isinstance(search.task, Classification):
@@ -144,10 +147,8 @@ def robustness_curve(
                 "robustness_curve needs a classifier with one label for each example. For another "
                 "task, call evaluate at several radii."
             )
-        if not attack.threat_model.idle:
-            margin_attack(search)
-            evaluator.columns.add(**overcome_masking(search))
-        evaluator.columns.add(scales=_smallest_scales(search))
+        search.run(attacks)
+        evaluator.columns.add(scales=_smallest_scales(search, attacks), **search.notes)
 
     messages = evaluator.run(data, attack_batch, progress)
     scales = evaluator.columns["scales"]
@@ -156,16 +157,16 @@ def robustness_curve(
     return RobustnessCurve(radii, eps, attack.norm, evaluator.adapter.calls / len(radii), messages)
 
 
-def _smallest_scales(whole: Search) -> Tensor:
+def _smallest_scales(whole: Search, attacks: list[Attack]) -> Tensor:
     """Return the least share of the radius that breaks each example of an attacked batch."""
     broken, right = whole.verdict() <= 0, whole.clean.score > 0
     scales = torch.where(broken, 1.0 * right, math.inf)
     deltas = whole.delta(whole.rows)
 
-    def attempt(rows: Tensor, scale: Tensor, attack: Callable[[Search], object]) -> Tensor:
+    def attempt(rows: Tensor, scale: Tensor, attacks: list[Attack]) -> Tensor:
         """Attack in smaller balls, keep what succeeds, and say where it did."""
         search = whole.narrowed(rows, scale)
-        attack(search)
+        search.run(attacks)
         won = search.verdict() <= 0
         scales[rows] = torch.where(won, scale, scales[rows])
         found = search.delta(search.rows)
@@ -179,22 +180,17 @@ def _smallest_scales(whole: Search) -> Tensor:
             if not len(rows):
                 return
             middle = (low[rows] + scales[rows]) / 2
-            won = attempt(rows, middle, _from(deltas[rows]))
+            won = attempt(rows, middle, [functools.partial(_resume, start=deltas[rows])])
             low[rows] = torch.where(won, low[rows], middle)
 
     rows = whole.rows[broken & right]
     bisect(rows)
     for _ in range(RETRIES):
         if len(rows):
-            rows = rows[attempt(rows, SMALLER * scales[rows], _whole_attack)]
+            rows = rows[attempt(rows, SMALLER * scales[rows], attacks)]
             bisect(rows)
     return scales
 
 
-def _from(start: Tensor) -> Callable[[Search], object]:
-    return lambda search: ascend(search, search.rows, None, STEPS, start, LENGTH)
-
-
-def _whole_attack(search: Search) -> None:
-    margin_attack(search)
-    overcome_masking(search)
+def _resume(search: Search, start: Tensor) -> None:
+    ascend(search, search.rows, None, STEPS, start, STEP_SIZE)

@@ -12,11 +12,9 @@ from torch.utils.data import Dataset
 from .. import _checks
 from .._adversary.perturbation import Perturbation
 from . import tasks
-from .attacks.margin import margin_attack
-from .attacks.pgd import pgd
+from .attacks.lists import default_attacks, pgd_attacks
 from .constraints import Constraint, DomainConstraints
 from .evaluator import Evaluator
-from .masking import overcome_masking
 from .results import KEPT_EXAMPLES, Evaluation, by_class, fraction, interval
 from .search import Search
 
@@ -46,7 +44,7 @@ def evaluate(
     quick: bool = False,
     progress: bool = True,
 ) -> Evaluation:
-    """Measure a model under a strong attack, and check it for gradient masking.
+    """Measure a model under the default attack, and check it for gradient masking.
 
     The model runs in eval mode and is left as it was. The result is an upper bound on true robust
     accuracy: a stronger attack may find more. Classification, a single logit or sigmoid,
@@ -101,21 +99,15 @@ def evaluate(
         task=None if loss is None and score is None else tasks.OwnTask(loss, score),
         undo_softmax=not plain_pgd,
     )
-    columns, generator = evaluator.columns, torch.Generator("cpu").manual_seed(seed)
+    if plain_pgd:
+        attacks = pgd_attacks(attack.threat_model, steps, restarts, seed)
+    else:
+        attacks = default_attacks(attack.threat_model, quick)
+    columns = evaluator.columns
 
     def attack_batch(search: Search) -> None:
-        if attack.threat_model.idle:
-            pass
-        elif plain_pgd:
-            pgd(search, steps, restarts, generator)
-            columns.add(flat=search.without_gradient())
-        elif quick:
-            margin_attack(search, quick=True)
-            columns.add(flat=search.without_gradient() & search.moved_without_gradient())
-        else:
-            margin_attack(search)
-            columns.add(**overcome_masking(search))
-        columns.add(robust=search.verdict())
+        search.run(attacks)
+        columns.add(robust=search.verdict(), **search.notes)
         if sum(map(len, columns.parts.get("shown", ()))) < KEPT_EXAMPLES:
             first = slice(KEPT_EXAMPLES)
             columns.add(shown=search.batch.inputs[first], attacked=search.point[first])

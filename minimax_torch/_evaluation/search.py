@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from .._adversary.batch import Batch
 from .._adversary.threat_model import ThreatModel
 from .._model.batches import Examples
+from .._model.outputs import logits_of, tensor_of
 from .._tensors import per_example, upcast
 from .constraints import ConstrainedUpdate, DomainConstraints
 from .tasks import OwnTask, Task
@@ -21,6 +22,7 @@ from .tasks import OwnTask, Task
 ROUNDING = 1e-4  # values that differ by less, relative to their size, count as equal
 STREAMS = 1000  # of noise, for each seed
 Loss = Callable[[Any, Tensor, Tensor | None], Tensor]
+Attack = Callable[["Search"], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +68,9 @@ def query(
         draw = [part.detach() for part in draw]
         sums = draw if sums is None else [a + b for a, b in zip(sums, draw, strict=True)]
     assert sums is not None
-    mean, losses, gradient = sums if settings.samples == 1 else (s / settings.samples for s in sums)
+    if settings.samples > 1:
+        sums = [total / settings.samples for total in sums]
+    mean, losses, gradient = sums
     if own:
         return Outcome(point.detach(), None, mean, losses, losses, gradient)
     score, plain = task.score(mean, batch.targets), task.loss(mean, batch.targets, None)
@@ -112,17 +116,35 @@ class Search:
         self.batch, self.settings, self.task, self.clean = batch, settings, settings.task, clean
         self.scale = scale
         self.rows = torch.arange(len(batch), device=batch.inputs.device)
+        self.worst_case = False  # whether every example is attacked to the end
         # One draw's success may be luck, so a random model is attacked to the end and judged anew.
         self.floor = -math.inf if settings.random else self.task.floor
-        update = self.constrained(self.rows, self.ball(self.rows))
-        self.score = (
-            torch.where(update.feasible, clean.score, math.inf) if update else clean.score.clone()
-        )
+        self.score = self._first_scores()
         if settings.random:
             self.score[clean.score <= self.task.floor] = self.floor
+        # What attacks have found out about each example, for later ones and for the warnings.
+        self.notes: dict[str, Tensor] = {}
         self.loss, self.point = clean.loss.clone(), batch.inputs.clone()
         self.had_gradient = torch.zeros_like(self.rows, dtype=torch.bool)
         self._generator = torch.Generator("cpu")
+
+    def _first_scores(self) -> Tensor:
+        """Return the clean scores, and infinity where the input breaks the domain constraints."""
+        if not self.settings.constraints:
+            return self.clean.score.clone()
+        update = ConstrainedUpdate(
+            self.ball(self.rows), self.batch.inputs, self.settings.constraints
+        )
+        return torch.where(update.feasible, self.clean.score, math.inf)
+
+    def run(self, attacks: Iterable[Attack]) -> None:
+        """Run these attacks in turn."""
+        for attack in attacks:
+            attack(self)
+
+    def seek_worst_case(self) -> None:
+        """Make the attacks that follow go on past a flip, and give up on no example."""
+        self.worst_case, self.floor, self.score = True, -math.inf, self._first_scores()
 
     def narrowed(self, rows: Tensor, scale: Tensor) -> Search:
         """Return a new search of some of a classifier's examples, with `scale` times the radius."""
@@ -133,13 +155,10 @@ class Search:
         """Say which of these examples are still worth attacking."""
         return self.score[rows] > self.floor
 
-    def without_gradient(self) -> Tensor:
-        """Say which examples survived without ever giving a gradient."""
-        return ~self.had_gradient & (torch.minimum(self.score, self.clean.score) > self.task.floor)
-
-    def moved_without_gradient(self) -> Tensor:
-        """Say whose loss rose without any gradient. A constant model has none to mask."""
-        return ~self.had_gradient & (self.loss - self.clean.loss > ROUNDING * self.loss.abs())
+    def remaining(self, rows: Tensor | None = None) -> Tensor:
+        """Return those of these examples, or of all, that are still worth attacking."""
+        rows = self.rows if rows is None else rows
+        return rows[self.unbroken(rows)]
 
     def ball(self, rows: Tensor, factor: float = 1.0) -> Batch:
         """Return the threat model's region for these examples, with `factor` times its radius."""
@@ -150,10 +169,9 @@ class Search:
 
     def constrained(self, rows: Tensor, ball: Batch) -> ConstrainedUpdate | None:
         """Return the update that keeps to the domain constraints, if there are any."""
-        constraints = self.settings.constraints
-        return (
-            ConstrainedUpdate(ball, self.batch.inputs[rows], constraints) if constraints else None
-        )
+        if not self.settings.constraints:
+            return None
+        return ConstrainedUpdate(ball, self.batch.inputs[rows], self.settings.constraints)
 
     def delta(self, rows: Tensor) -> Tensor:
         """Return the worst perturbations so far."""
@@ -197,10 +215,18 @@ class Search:
             self.point = torch.where(unharmed, self.batch.inputs, self.point)
         return torch.minimum(self.clean.score, score)
 
+    def logits(self) -> Tensor:
+        """Return a classifier's logits at the worst points: of a random one, their mean."""
+        if not isinstance(self.task, OwnTask):
+            return _judge(self.batch, self.settings, self.point).read
+        with torch.no_grad(), seeded(self.point.device, self.settings.seed):
+            draws = [tensor_of(self.batch(self.point)) for _ in range(self.settings.samples)]
+        return logits_of(upcast(torch.stack(draws)).mean(0))
+
 
 def _gradient(losses: Tensor, point: Tensor) -> Tensor:
-    """Return the input gradient, with zeros where the model cuts it off or makes it NaN."""
+    """Return the input gradient, with zero for none or NaN, and only the sign of an infinity."""
     if not losses.requires_grad:
         return torch.zeros_like(upcast(point))
     (gradient,) = torch.autograd.grad(losses.sum(), point, materialize_grads=True)
-    return upcast(gradient.nan_to_num())
+    return upcast(gradient.nan_to_num(0, 1, -1))

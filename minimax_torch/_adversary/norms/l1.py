@@ -11,16 +11,29 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...prox import Operator, Projection
-from .linf import Region
+from .base import Region
+from .runs import Run, Schedule, other_targets
 
 
 class L1Region(Region):
     """Its projection and its steepest step are exact, at the cost of a sort each."""
 
-    order = 1
-
-    def noise_scale(self) -> float:
-        return 1 / self.features  # uniform noise has a mean size of 1/2: halfway out
+    label, order = "L1", 1
+    schedule = Schedule(
+        screening=(Run(0, 2), Run(0, 16, "random", 1, 50), *other_targets(2, 2, 1, 1, 1, 1, 1, 1)),
+        refinement=(
+            Run(1, 14, "random", 1, 50, 0.2),
+            Run(0, 20, "random", 0.5, 10, 0.4),
+            Run(2, 14, "random", 1, 50, 0.5),
+            Run(0, 15, "worst", 0.3, 1, 0.6),
+            Run(3, 14, "random", 1, 50, 0.7),
+            Run(1, 20, "random", 0.5, 3, 0.8),
+            Run(0, 40, "random", 0.5, 30, 0.8),
+            Run(0, 30, "worst", 0.1, 1, 0.9),
+        ),
+        quick=(Run(0, 2), Run(0, 9, "random", 1, 30)),
+        enlarged=20.0,
+    )
 
     def retract(self, delta: Tensor) -> Tensor:
         """Project: every entry shrinks by t / eps and is clipped, for the least t >= 0 that fits.
@@ -28,7 +41,7 @@ class L1Region(Region):
         The norm is piecewise linear in t. It has a kink where an entry leaves zero, and one where
         the entry meets its bound.
         """
-        size, room = delta.abs(), self._room(delta)
+        size, room = delta.abs(), self.room(delta)
         rate = self.rows(torch.zeros_like(size) + self.inverse**2)
         kinks = torch.cat((self.rows(size * self.eps), self.rows((size - room) * self.eps)), 1)
         kinks, order = kinks.clamp(min=0).sort(1, descending=True)
@@ -41,23 +54,12 @@ class L1Region(Region):
         shrunk = size - self.per_ball(threshold) * self.inverse
         return self.shrink(shrunk.clamp(min=0) * delta.sign())  # which takes up rounding
 
-    def stepped(
-        self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None
-    ) -> Tensor:
-        """Move towards the region's best corner, which spends the radius on the steepest entries.
-
-        This is a Frank-Wolfe step, so it needs no projection.
-        """
-        order = self.rows(gradient.abs() * self.eps).argsort(dim=1, descending=True)
-        costs = self.rows(self._room(gradient) * self.inverse).gather(1, order)
+    def allocate(self, gains: Tensor, room: Tensor) -> Tensor:
+        """Spend the radius on the steepest entries."""
+        order = gains.argsort(dim=1, descending=True)
+        costs = room.gather(1, order)
         spent = torch.minimum(costs, 1 - (costs.cumsum(1) - costs)).clamp(min=0)
-        corner = torch.zeros_like(spent).scatter(1, order, spent).view(delta.shape)
-        share = length.clamp(max=1) if isinstance(length, Tensor) else min(length, 1.0)
-        return self.shrink(delta + share * (corner * self.eps * gradient.sign() - delta))
+        return torch.zeros_like(spent).scatter(1, order, spent)
 
     def operator(self) -> Operator:
         return Projection(self.retract)
-
-    def _room(self, direction: Tensor) -> Tensor:
-        """Return how far each entry can move from its input in the direction."""
-        return torch.where(direction > 0, self.upper, -self.lower)

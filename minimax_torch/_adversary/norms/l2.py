@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._tensors import divide
 from ...prox import Operator
-from .linf import Region
+from .base import Region
 
 BISECTIONS = 60  # enough to exhaust float64
 REFITS = 5  # of the ball's multiplier, as the set of entries at a bound settles
@@ -18,7 +19,7 @@ REFITS = 5  # of the ball's multiplier, as the set of entries at a bound settles
 class L2Region(Region):
     """Training uses a quick approximate projection; `solve` gets the exact one."""
 
-    order = 2
+    label, order = "L2", 2
 
     def noise_scale(self) -> float:
         # Uniform noise has a mean square of 1/3, so this start lands halfway out.
@@ -31,12 +32,28 @@ class L2Region(Region):
         delta = delta / self.norm(delta * self.inverse).clamp_(min=1)
         return delta.clamp(self.lower, self.upper)
 
+    def allocate(self, gains: Tensor, room: Tensor) -> Tensor:
+        """Return min(t * gains, room), for the greatest t that fits.
+
+        The entries meet their bounds in the order of room / gains. Holding any first few of them
+        there gives a t that fits, and the right few give the greatest.
+        """
+        gains = gains * divide(1.0, gains.amax(1, keepdim=True))  # squares could underflow
+        order = torch.where(gains > 0, room / gains, torch.inf).argsort(1)
+        held = F.pad(room.gather(1, order).square().cumsum(1)[:, :-1], (1, 0))
+        moving = gains.gather(1, order).square().flip(1).cumsum(1).flip(1)
+        factor = divide(1 - held, moving).amax(1, keepdim=True).sqrt()
+        return torch.minimum(factor * gains, room)
+
+    def usable(self, delta: Tensor, gradient: Tensor) -> Tensor:
+        return gradient * self.free(delta, gradient)  # a stopped entry would use up the step
+
     def stepped(
-        self, delta: Tensor, gradient: Tensor, length: float | Tensor, warm: Tensor | None = None
+        self, delta: Tensor, gradient: Tensor, size: float | Tensor, warm: Tensor | None = None
     ) -> Tensor:
         scaled = gradient * self.eps
         scaled = scaled * divide(1.0, self.norm(scaled, torch.inf))  # squares could underflow
-        return self.retract(delta + scaled * (divide(length, self.norm(scaled)) * self.eps))
+        return self.retract(delta + scaled * (divide(size, self.norm(scaled)) * self.eps))
 
     def operator(self) -> Operator:
         return _BallInBox(self)

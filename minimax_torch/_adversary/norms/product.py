@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import divide
-from .linf import Region
+from .base import Region
 
 
 class ProductRegion:
@@ -21,7 +21,7 @@ class ProductRegion:
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """Join one tensor per region into a point."""
         rows = [part.reshape(len(part), -1) for part in parts]
-        return torch.cat(rows, 1) if rows[1:] else rows[0]
+        return rows[0] if len(rows) == 1 else torch.cat(rows, 1)
 
     def split(self, point: Tensor) -> list[Tensor]:
         """Cut a point into one tensor per region."""

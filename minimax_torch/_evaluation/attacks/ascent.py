@@ -1,4 +1,4 @@
-"""One run of projected gradient ascent with momentum (Dong et al., 2018), in a shrinking ball."""
+"""The one loop of projected gradient ascent, with step sizes that fall along a cosine."""
 
 from __future__ import annotations
 
@@ -10,8 +10,11 @@ from torch import Tensor
 from ..._tensors import divide
 from ..search import Search
 
-MOMENTUM = 0.5
+MOMENTUM = 0.5  # on the L1-normalized gradient (Dong et al., 2018)
 SHRINKING = 0.45  # the share of a run in which an enlarged ball shrinks to its true radius
+# Plain PGD drops broken examples this often, and only in quarters of the batch. In between, nothing
+# waits for the device, and a model meets few different shapes.
+DROP_EVERY, PARTS = 10, 4
 
 
 def ascend(
@@ -20,10 +23,11 @@ def ascend(
     variant: Tensor | None,
     steps: int,
     start: Tensor | None = None,
-    length: float = 1.0,
+    step_size: float = 1.0,
     enlarged: float = 1.0,
+    plain: bool = False,
 ) -> Tensor:
-    """Ascend the task's loss, and return each row's highest value. Broken examples leave at once.
+    """Ascend the task's loss, and return each row's highest value. Broken examples leave.
 
     Args:
         search: The batch, which records the worst points.
@@ -31,13 +35,17 @@ def ascend(
         variant: The variant of the loss for each of them.
         steps: The number of gradients.
         start: Their first perturbations; zero by default.
-        length: The first step's length, in radii. It falls to zero along a cosine.
+        step_size: The first step's, in radii.
         enlarged: The first radius, as a multiple of the true one. A larger ball reaches past flat
             parts of the loss, and shrinking it keeps the entries that matter, as in L1-APGD
             (Croce and Hein, 2021).
+        plain: Makes it plain PGD: on the task's `pgd_loss`, and without momentum.
     """
     highest = torch.full_like(search.loss[rows], -math.inf)
+    if not len(rows):
+        return highest
     live = torch.arange(len(rows), device=rows.device)  # positions in `rows`
+    loss = search.task.pgd_loss if plain else search.task.loss
     factor = 1.0 if search.settings.constraints else enlarged
     ball = search.ball(rows, factor)
     velocity = torch.zeros_like(ball.inputs)
@@ -46,27 +54,33 @@ def ascend(
         update.start(velocity if start is None else start)
     for step in range(steps + 1):
         own = None if variant is None else variant[live]
-        outcome = search.query(rows[live], ball, variant=own, differentiate=step < steps)
+        outcome = search.query(rows[live], ball, loss=loss, variant=own, differentiate=step < steps)
         if factor == 1:
-            search.record(rows[live], outcome, update)
-            losses = (
-                outcome.ascended.where(update.feasible, -math.inf) if update else outcome.ascended
-            )
+            search.record(rows[live], outcome, update, latest=plain)
+            losses = outcome.ascended
+            if update:
+                losses = losses.where(update.feasible, -math.inf)
             highest[live] = highest[live].fmax(losses)
-        kept = search.unbroken(rows[live]).nonzero()[:, 0]
-        if step == steps or not len(kept):
+        if step == steps:
+            break
+        if not plain:
+            kept = search.unbroken(rows[live]).nonzero()[:, 0]
+        elif (step + 1) % DROP_EVERY == 0 and step + 1 < steps:
+            kept = unbroken_parts(search, rows[live])
+        else:
+            kept = torch.arange(len(live), device=rows.device)
+        if not len(kept):
             break
 
+        size = step_size * (1 + math.cos(math.pi * step / steps)) / 2
         if update:
             update.step(outcome.gradient, outcome.ascended)
+        elif plain:
+            ball.delta = ball.region.stepped(ball.delta, outcome.gradient, size)
         else:
-            gradient = outcome.gradient
-            if ball.region.order == 2:  # an entry that a bound stops would use up step length
-                gradient = gradient * ball.region.free(ball.delta, gradient)
-            gradient = gradient * divide(1.0, ball.region.norm(gradient, 1))
-            velocity = MOMENTUM * velocity + gradient
-            decay = (1 + math.cos(math.pi * step / steps)) / 2
-            ball.delta = ball.region.stepped(ball.delta, velocity, length * decay)
+            gradient = ball.region.usable(ball.delta, outcome.gradient)
+            velocity = MOMENTUM * velocity + gradient * divide(1.0, ball.region.norm(gradient, 1))
+            ball.delta = ball.region.stepped(ball.delta, velocity, size)
 
         shrinks = factor > 1
         if shrinks:
@@ -79,3 +93,10 @@ def ascend(
             if earlier and update:
                 update.resume(earlier, kept)
     return highest
+
+
+def unbroken_parts(search: Search, rows: Tensor) -> Tensor:
+    """Return the unbroken rows' positions, and others to fill whole parts of the batch."""
+    unbroken, part = search.unbroken(rows), math.ceil(len(search.rows) / PARTS)
+    size = part * math.ceil(int(unbroken.sum()) / part)
+    return unbroken.float().argsort(descending=True, stable=True)[:size]

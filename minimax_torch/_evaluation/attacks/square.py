@@ -12,10 +12,45 @@ import torch
 from torch import Tensor
 
 from ..._tensors import example_dot, per_example
+from ..masking import is_costly, keeps_up
 from ..search import Search
 
-# A step's length in radii. Under L-infinity it crosses the ball; otherwise it is drawn at random.
+# A step's size in radii. In a box it crosses to the other side; otherwise it is drawn at random.
 ACROSS, SHORTEST, LONGEST = 2.0, 0.1, 0.8
+# Queries; the windows' first and last share of the features; the share of the clean margin that
+# must be gone. Together they are AutoAttack's 5,000 queries.
+STAGES = (
+    (40, (0.4, 0.05), 0.0),
+    (260, (0.1, 0.02), 0.0),
+    (1200, (0.03, 0.005), 0.4),
+    (3500, (0.01, 0.002), 0.7),
+)
+COSTLY_STAGES = 2
+QUERIES_PER_FEATURE = 15  # at most, in a stage: few features are soon exhausted
+# The share of the gradients' gain that it must match to go on: where they are suspect, and else.
+KEEPS_UP, FAR_AHEAD = 0.5, 1.75
+
+
+def square_attack(search: Search) -> None:
+    """Attack the examples with suspect gradients, and the rest unless blocks will search them."""
+    suspect, clean = search.notes["suspect"], search.clean.loss
+    rows = search.remaining()
+    if search.ball(search.rows).region.is_box or is_costly(search):
+        rows = search.rows[suspect]
+    gain = search.notes["gain without gradients"]
+    if not len(rows):
+        return
+    delta, needed = stripes(search, rows), torch.where(suspect, KEEPS_UP, FAR_AHEAD)
+    stages = STAGES[:COSTLY_STAGES] if is_costly(search) else STAGES
+    for number, (queries, shares, progress) in enumerate(stages):
+        if number:
+            goes_on = keeps_up(search, gain, needed, progress)[rows]
+            rows, delta = rows[goes_on], delta[goes_on]
+        if not len(rows):
+            break
+        queries = min(queries, QUERIES_PER_FEATURE * delta[0].numel())
+        highest, delta = _search_windows(search, rows, delta, queries, shares)
+        gain[rows] = highest - clean[rows]
 
 
 def stripes(search: Search, rows: Tensor, number: int = 0) -> Tensor:
@@ -25,7 +60,7 @@ def stripes(search: Search, rows: Tensor, number: int = 0) -> Tensor:
     return region.stepped(torch.zeros_like(region.inputs), pattern, 1.0)
 
 
-def square_attack(
+def _search_windows(
     search: Search, rows: Tensor, start: Tensor, queries: int, shares: tuple[float, float]
 ) -> tuple[Tensor, Tensor]:
     """Return each row's highest loss and its perturbation. Broken examples leave at once.
@@ -43,13 +78,11 @@ def square_attack(
             share = shares[0] * (shares[1] / shares[0]) ** (number / queries)
             window = _window(delta.shape[1:], share, generator).to(delta).expand_as(delta)
             draw = float(torch.rand((), generator=generator, device="cpu"))
-            length = SHORTEST * (LONGEST / SHORTEST) ** draw
-            if ball.region.order == math.inf:  # where it has these signs already, try the opposite
-                window, length = (
-                    torch.where(example_dot(delta, window) > 0, -window, window),
-                    ACROSS,
-                )
-            ball.delta = ball.region.stepped(delta, window, length)
+            size = SHORTEST * (LONGEST / SHORTEST) ** draw
+            if ball.region.is_box:  # where it has these signs already, try the opposite
+                window = torch.where(example_dot(delta, window) > 0, -window, window)
+                size = ACROSS
+            ball.delta = ball.region.stepped(delta, window, size)
         if update:
             update.start(ball.delta)
         outcome = search.query(rows[live], ball)

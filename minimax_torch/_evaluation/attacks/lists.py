@@ -1,0 +1,64 @@
+"""The default attack, its quick form and PGD, each as a list of attacks."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from ..._adversary.threat_model import ThreatModel
+from .. import masking
+from ..search import Attack, Search
+from .blocks import block_attack
+from .margin import margin_attack, quick_margin_attack
+from .pgd import pgd
+from .square import square_attack
+
+
+class AttackLists(NamedTuple):
+    """The attacks that suit one kind of threat model."""
+
+    default: Sequence[Attack]
+    quick: Sequence[Attack]
+
+
+BALL = AttackLists(
+    default=(
+        margin_attack,
+        masking.find_suspects,
+        square_attack,
+        masking.judge_suspects,
+        block_attack,
+        masking.judge_the_rest,
+    ),
+    quick=(quick_margin_attack, masking.note_hidden_gradients),
+)
+# For each class of threat model, the function that gives an instance its lists.
+LISTS: dict[type, Callable[[Any], AttackLists]] = {
+    ThreatModel: lambda threat: BALL,
+}
+
+
+def default_attacks(threat: Any, quick: bool = False, worst_case: bool = False) -> list[Attack]:
+    """Return the default attack or its `quick` form.
+
+    Each stops at an example's first wrong answer. With `worst_case`, it seeks the highest loss.
+    """
+    if threat.idle:
+        return []
+    lists = LISTS[type(threat)](threat)
+    attacks = list(lists.quick if quick else lists.default)
+    if worst_case:
+        attacks.insert(0, Search.seek_worst_case)
+    return attacks
+
+
+def pgd_attacks(threat: Any, steps: int, restarts: int, seed: int) -> list[Attack]:
+    """Return plain PGD, for one pass over the data."""
+    if threat.idle:
+        return []
+    generator = torch.Generator("cpu").manual_seed(seed)
+    attack = functools.partial(pgd, steps=steps, restarts=restarts, generator=generator)
+    return [attack, masking.note_zero_gradients]
