@@ -8,7 +8,7 @@ from scipy import stats
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from minimax_torch import Perturbation, evaluate, robustness_curve
+from minimax_torch import Perturbation, RobustnessCurve, evaluate, robustness_curve
 
 ORDERS = {"linf": math.inf, "l2": 2, "l1": 1}
 DUALS = {"linf": 1, "l2": 2, "l1": math.inf}
@@ -262,3 +262,11 @@ def test_a_weakness_at_a_uniform_shift_is_found_though_the_gradient_points_away(
     assert evaluate(Apply(logits), data, Perturbation("linf", 0.096)).robust_accuracy == 1
     with pytest.warns(RuntimeWarning, match="gradient masking"):
         assert evaluate(Apply(logits), data, Perturbation("linf", 0.1)).robust_accuracy == 0
+
+
+def test_a_curve_of_many_examples_is_drawn_in_few_true_steps():
+    curve = RobustnessCurve(torch.linspace(0, 0.2, 20_000), 0.1, "linf")
+    radii, heights = curve.plot().axes[0].lines[0].get_data()
+    assert len(radii) < 600
+    assert heights == pytest.approx(100 - 500 * radii, abs=0.02)
+    assert (heights[:-1] - heights[1:]).max() < 0.2

@@ -5,6 +5,8 @@ from .l1 import L1Region
 from .l2 import L2Region
 from .linf import LinfRegion
 
+__all__ = ["NORMS", "Region"]
+
 NORMS: dict[str, type[Region]] = {
     "linf": LinfRegion,
     "l2": L2Region,
