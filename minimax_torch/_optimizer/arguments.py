@@ -15,6 +15,10 @@ from .._adversary.tensors import TensorAdversary
 from ..prox import Operator
 
 DEFAULT_LR = 1e-3
+_NO_TENSOR = (
+    "The adversary has no tensor that requires a gradient. Create it with requires_grad=True, or "
+    "pass adversary=None."
+)
 
 
 def checked_prox(prox: Any) -> Operator | None:
@@ -27,6 +31,20 @@ def checked_prox(prox: Any) -> Operator | None:
     )
 
 
+def checked_layers(layers: Any) -> list[torch.nn.Module] | None:
+    """Read the `random_layers` argument as a list."""
+    if layers is None:
+        return None
+    found = list(layers) if isinstance(layers, Iterable) else [layers]
+    for layer in found:
+        if not isinstance(layer, torch.nn.Module):
+            raise TypeError(
+                "random_layers must list the model's own modules, as in [m for m in "
+                f"model.modules() if isinstance(m, DropPath)]; got {layer!r}."
+            )
+    return found
+
+
 def listed(given: Any) -> list[Any]:
     """Read the `adversary` argument as a list."""
     if given is None:
@@ -37,7 +55,10 @@ def listed(given: Any) -> list[Any]:
             "adversary must be a Perturbation, a WeightPerturbation, a tensor or a group, a list "
             f"of those, or None; got {type(given).__name__}. Note that lr is given by keyword."
         )
-    return list(items) or [{"params": []}]  # which `_blocks` refuses: an empty list is a slip
+    items = list(items)
+    if not items:
+        raise ValueError(_NO_TENSOR)
+    return items
 
 
 def adversaries(items: list[Any]) -> list[Adversary]:
@@ -73,10 +94,7 @@ def _blocks(items: list[Any]) -> list[Block]:
                 )
             blocks.append(Block(tensor, checked_prox(group.get("prox")), lr))
     if not any(block.tensor.requires_grad for block in blocks):
-        raise ValueError(
-            "The adversary has no tensor that requires a gradient. Create it with "
-            "requires_grad=True, or pass adversary=None."
-        )
+        raise ValueError(_NO_TENSOR)
     return blocks
 
 

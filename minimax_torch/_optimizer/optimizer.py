@@ -21,6 +21,7 @@ from .._solving import solve
 from .._solving.paper.constants import Constants
 from .._solving.recorder import Callback, Observer
 from .._tensors import is_sharded
+from .._training.runtime.modules import Modules
 from .._training.step import Stepper
 from . import arguments, frameworks, reports, shards, state
 
@@ -47,6 +48,9 @@ class FALOptimizer(torch.optim.Optimizer):
         grad_scaler: A ``torch.amp.GradScaler``. `step` scales, unscales and updates it.
         total_steps: The planned number of steps, which paces the multipliers and the attack's
             warm-up. Like the last two, it is an attribute that may be reassigned.
+        random_layers: The modules that run in eval mode during inner passes, beside torch's
+            dropout classes. By default these are the layers that draw random numbers in training
+            mode only, if their eval mode returns the same kind of output and passes a gradient.
 
     Examples:
         >>> model = torch.nn.Linear(4, 2)
@@ -70,6 +74,7 @@ class FALOptimizer(torch.optim.Optimizer):
         max_grad_norm: float | None = None,
         grad_scaler: torch.amp.GradScaler | None = None,
         total_steps: int | None = None,
+        random_layers: Iterable[torch.nn.Module] | None = None,
     ) -> None:
         lr = arguments.base_lr(base, lr)
         if inner_steps is not None:
@@ -89,6 +94,7 @@ class FALOptimizer(torch.optim.Optimizer):
                 "groups an 'lr', or set inner_steps to 2 or more."
             )
         self._stepper = Stepper(self._game, base_optimizer, inner_steps, proximal_weight)
+        self._stepper.modules = Modules(arguments.checked_layers(random_layers))
         self.max_grad_norm, self.grad_scaler = max_grad_norm, grad_scaler
         self.total_steps = total_steps
         # One set of groups, defaults and state serves both, so schedulers act on the base.

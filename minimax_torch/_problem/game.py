@@ -43,11 +43,13 @@ class Game:
         return [batch for adversary in self.adversaries for batch in adversary.used]
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[None]:
-        """Span one step or solve."""
+    def opened(self, progress: tuple[int, int | None] | None = None) -> Iterator[None]:
+        """Span one solve, or one step, whose `progress` is the steps taken and those planned."""
         with contextlib.ExitStack() as stack:
             stack.callback(GAME_IS_OPEN.reset, GAME_IS_OPEN.set(True))
             for adversary in self.adversaries:
+                adversary.progress = progress
+                stack.callback(setattr, adversary, "progress", None)
                 stack.enter_context(adversary.opened())
             yield
 

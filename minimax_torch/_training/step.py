@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._model.random_layers import Restart
 from .._problem.closure import Closure
 from .._problem.game import Game
 from .._tensors import frozen, is_sharded
@@ -22,7 +23,7 @@ from .primal.proximal_point import DEFAULT_WEIGHT, ProximalPoint
 from .primal.update_clipping import UpdateClipping, scaled_lr
 from .runtime import finite_checks
 from .runtime.modules import Modules
-from .runtime.passes import Passes, Restart, SkipBatch
+from .runtime.passes import Passes, SkipBatch
 
 
 @dataclass
@@ -48,7 +49,8 @@ class Stepper:
     _own_gradient: int | None = None  # the identity of a gradient that the last step wrote
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "modules": Modules(), "latest": {}, "gradient_hooks": OrderedDict()}
+        modules = Modules(self.modules.random_layers)
+        return {**vars(self), "modules": modules, "latest": {}, "gradient_hooks": OrderedDict()}
 
     def step(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:
         """Take one step, or none at all if anything goes wrong."""
@@ -69,7 +71,7 @@ class Stepper:
             6. store y for the next warm start
         """
         x = passes.x
-        with self.modules.watch(), contextlib.ExitStack() as weight_perturbations:
+        with self.modules.watch(x), contextlib.ExitStack() as weight_perturbations:
             # 1. The inner loop (Algorithm 3).
             ascent.run(weight_perturbations, self.total_steps)
             if passes.inner_count:
@@ -78,7 +80,6 @@ class Stepper:
             # 2. By Danskin's theorem, the max-function's gradient is that at the fixed maximizer.
             with frozen(ascent.tensors.y):
                 weight_pass.run()
-        self.modules.complete = True
 
         with passes.without_autocast():
             # 3. The step's one read from the device, which is also where ranks agree.
@@ -127,7 +128,7 @@ class Stepper:
         ascent = Ascent(passes, self.inner, self.inner_steps)
         weight_pass = WeightPass(passes, ascent.perturbations.constrained_pgd.multipliers)
         steps = self.steps
-        with self.game.opened():
+        with self.game.opened((steps, self.total_steps)):
             try:
                 accepted = self._update(passes, ascent, weight_pass)
             except SkipBatch:

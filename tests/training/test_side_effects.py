@@ -1,5 +1,6 @@
 """What a step's passes do to the user's modules, and to memory."""
 
+import random
 import weakref
 
 import pytest
@@ -8,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from rigs import assert_same, blobs, network
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from torchvision.ops import StochasticDepth, stochastic_depth
 
 from minimax_torch import FALOptimizer, Perturbation, WeightPerturbation, formulations
@@ -43,6 +45,20 @@ class Functional(nn.Linear):
         return x + stochastic_depth(super().forward(x), 0.5, "row", self.training)
 
 
+class PythonNoise(nn.Module):
+    def forward(self, x):
+        return x * random.random() if self.training else x
+
+
+class Checkpointed(LayerDrop):
+    def forward(self, x):
+        return checkpoint(self.block, x, use_reentrant=False)
+
+    def __init__(self):
+        super().__init__()
+        self.block = nn.Sequential(nn.SiLU(inplace=False), Survival(8, 8), nn.Tanh())
+
+
 class FusedAttention(timm.layers.Attention):
     def forward(self, x):
         return super().forward(x[None])[0]
@@ -68,6 +84,8 @@ class Recurrent(nn.GRU):
         LayerDrop(),
         Survival(8, 8),
         Functional(8, 8),
+        PythonNoise(),
+        Checkpointed(),
         FusedAttention(8, 2, attn_drop=0.5),
         torch.jit.script(nn.Dropout(0.5)),
         Attention(8, 2, dropout=0.5),
@@ -102,6 +120,106 @@ def test_a_model_that_draws_in_training_mode_still_returns_what_the_closure_expe
 
     FALOptimizer(model.parameters(), attack).step(closure)
     assert kinds == {tuple}
+
+
+def modes_of(layer, steps=1, **options):
+    """Return whether the layer is in training mode at the end of each call of the closure."""
+    (inputs, labels), model, attack, seen = blobs(), network(layer), Perturbation("linf", 0.1), []
+
+    def closure():
+        loss = F.cross_entropy(model(attack(inputs)), labels)
+        seen.append(layer.training)
+        return loss
+
+    optimizer = FALOptimizer(model.parameters(), attack, inner_steps=1, **options)
+    for _ in range(steps):
+        optimizer.step(closure)
+    return seen
+
+
+class Deployed(nn.Module):
+    def __init__(self, training, deployed):
+        super().__init__()
+        self.functions = {True: training, False: deployed}
+
+    def forward(self, x):
+        return self.functions[self.training](x)
+
+
+def noisy(x):
+    return x + torch.rand_like(x)
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        Deployed(noisy, torch.round),
+        Deployed(noisy, lambda x: (x > 0).to(x)),
+        Deployed(noisy, noisy),
+        Deployed(torch.tanh, torch.sigmoid),
+        type("DropoutBlock", (nn.Linear,), {"dropout": 0.5})(8, 8),
+    ],
+)
+def test_a_layer_keeps_its_mode_unless_eval_mode_ends_its_draws_and_passes_a_gradient(layer):
+    assert modes_of(layer) == [True, True]
+
+
+def test_named_random_layers_replace_the_test_of_behaviour():
+    generator = torch.Generator()
+    unseen = Deployed(lambda x: x + torch.rand((), generator=generator), torch.tanh)
+    assert modes_of(unseen) == [True, True]
+    assert modes_of(unseen, random_layers=[unseen]) == [False, True]
+    assert modes_of(RandomSign(), random_layers=[]) == [True, True]
+    with pytest.raises(TypeError, match="random_layers"):
+        modes_of(unseen, random_layers=[Deployed])
+    with pytest.warns(RuntimeWarning, match="random_layers"):
+        assert modes_of(Deployed(noisy, lambda x: 1 / 0)) == [True, True]
+
+
+def test_random_layers_are_found_when_the_attack_begins_later():
+    (inputs, labels), layer, attack = blobs(), RandomSign(), Perturbation("linf", 0.0)
+    model, seen = network(layer), []
+    optimizer = FALOptimizer(model.parameters(), attack, inner_steps=1)
+    layer.register_forward_hook(lambda *_: seen.append(layer.training))
+    for attack.eps in (0.0, 0.1):
+        optimizer.step(lambda: F.cross_entropy(model(attack(inputs)), labels))
+    assert seen == [True, False, True]
+
+
+def test_finding_a_random_layer_takes_no_random_numbers():
+    after = []
+    for named in (True, False):
+        torch.manual_seed(0)
+        layer = RandomSign()
+        modes_of(layer, 2, random_layers=[layer] if named else None)
+        after.append(torch.rand(()))
+    assert after[0] == after[1]
+
+
+def test_a_head_that_a_later_step_first_calls_is_treated_like_the_others():
+    (inputs, labels), attack, repeats = blobs(), Perturbation("linf", 0.1), []
+    heads = [network(nn.BatchNorm1d(8), layer) for layer in (nn.Dropout(0.5), RandomSign())]
+    optimizer = FALOptimizer(nn.ModuleList(heads).parameters(), attack, inner_steps=2)
+
+    def closure():
+        loss = F.cross_entropy(head(attack(inputs)), labels)
+        repeats.append(not head[2].training)
+        return loss
+
+    for head in (heads[0], heads[0], heads[1], heads[0], heads[1]):  # noqa: B007
+        optimizer.step(closure)
+    assert [head[1].num_batches_tracked for head in heads] == [3, 2]
+    assert repeats == [True, True, False] * 5
+
+
+@pytest.mark.filterwarnings("ignore:Using `torch.compile")
+def test_a_parameter_that_is_never_used_does_not_make_a_compiled_function_recompile():
+    (inputs, labels), model, attack, graphs = blobs(), network(), Perturbation("linf", 0.1), []
+    compiled = torch.compile(lambda x: model(x), backend=lambda g, _: graphs.append(g) or g)
+    optimizer = FALOptimizer([*model.parameters(), nn.Parameter(torch.ones(1))], attack)
+    for _ in range(6):
+        optimizer.step(lambda: F.cross_entropy(compiled(attack(inputs)), labels))
+    assert 2 <= len(graphs) <= 4
 
 
 class RunningMean(nn.Module):

@@ -12,21 +12,18 @@ from torch import Tensor
 
 from ... import _torch_internals
 from ..._adversary.base import Mode
+from ..._model.random_layers import Restart
 from ..._problem.closure import Call, Closure, call
 from ..._problem.constraints import Constraint, PooledBound
 from ..._problem.game import Game
 from ..._problem.multipliers import ExampleMultipliers
 from .deferred_checks import DeferredChecks
 from .modules import Modules
-from .ranks import Ranks
+from .ranks import SINGLE_PROCESS, Ranks
 
 
 class SkipBatch(Exception):
     """The closure returned None without a gradient, as Lightning's does to skip a batch."""
-
-
-class Restart(Exception):
-    """The model turned out to need its passes run in another way, which `Modules` has noted."""
 
 
 @dataclass
@@ -68,6 +65,8 @@ class Passes:
     @property
     def ranks(self) -> Ranks:
         """The processes that share this step; known once a DDP module has been called."""
+        if not self.modules.replicas and self.modules.mesh is None:
+            return SINGLE_PROCESS
         return Ranks(self.modules.replicas, self.modules.mesh)
 
     def call(self, closure: int, mode: Mode, leaves: Callable[[], Sequence[Tensor]]) -> Call:
@@ -76,7 +75,13 @@ class Passes:
         # A reentrant checkpoint passes no gradient to its weights unless an input requires one.
         traced = mode is Mode.FIXED and self.modules.reentrant
         self.game.begin_call(closure, Mode.TRACED if traced else mode)
-        result = call([*self.closures, self.held_out][closure], leaves)  # type: ignore[arg-type]
+        function: Any = [*self.closures, self.held_out][closure]
+        # Until the first inner pass has ended, a rank can restart without the others.
+        if self.inner_count == 1 and self.modules.in_inner_pass:
+            with self.modules.testing_layers(self.x[0].device):
+                result = call(function, leaves)
+        else:
+            result = call(function, leaves)
         if result.loss is None and not result.ran_backward:
             raise SkipBatch
         return result

@@ -48,3 +48,6 @@ class Ranks:
         padded = rows.new_zeros((max(lengths), *rows.shape[1:]))
         padded[: len(rows)] = rows
         return torch.cat([part[:n] for part, n in zip(self.gather(padded), lengths, strict=True)])
+
+
+SINGLE_PROCESS = Ranks([], None)
