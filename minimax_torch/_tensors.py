@@ -45,7 +45,9 @@ def unflatten(vector: Tensor, shapes: Sequence[torch.Size]) -> list[Tensor]:
     """Cut a vector into views of the given shapes."""
     if len(shapes) == 1 and vector.shape == shapes[0]:
         return [vector]
-    parts = vector.split([shape.numel() for shape in shapes]) if shapes else ()
+    if not shapes:
+        return []
+    parts = vector.split([shape.numel() for shape in shapes])
     return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 

@@ -39,6 +39,8 @@ class AdversarialModule(LightningModule):
         super().__init__()
         self._waiting: list[tuple[Any, int]] = []
         self._in_step = False
+        self._planned: int | None = None  # the `total_steps` that a Trainer last set
+        self._follows_trainer = False
         self._last_loss: torch.Tensor | float = 0.0
 
     def loss(self, batch: Any) -> Any:
@@ -48,6 +50,11 @@ class AdversarialModule(LightningModule):
             batch: One batch of the training loader, on the device.
         """
         raise NotImplementedError(f"{type(self).__name__} must define loss(batch).")
+
+    def on_fit_start(self) -> None:
+        """Note whether the user set ``total_steps``, before a checkpoint brings its old value."""
+        own = getattr(self.trainer.optimizers[0], "total_steps", None)
+        self._follows_trainer = own in (None, self._planned)
 
     def training_step(self, batch: Any, batch_index: int) -> Any:
         """Hold the batch back for `optimizer_step`, which then calls this again for its loss."""
@@ -68,8 +75,10 @@ class AdversarialModule(LightningModule):
         reported = optimizer_closure()  # the tensor that on_train_batch_end will be given
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         optimizer.grad_scaler = scaler or optimizer.grad_scaler
-        if optimizer.total_steps is None and 0 < trainer.estimated_stepping_batches < math.inf:
-            optimizer.total_steps = int(trainer.estimated_stepping_batches)
+        follows = optimizer.total_steps is None or self._follows_trainer
+        if follows and 0 < trainer.estimated_stepping_batches < math.inf:
+            optimizer.total_steps = self._planned = int(trainer.estimated_stepping_batches)
+        self._follows_trainer = False
         batches, self._waiting, self._in_step = self._waiting, [], True
         # The strategy adds autocast and DDP.
         closures = [functools.partial(trainer.strategy.training_step, *b) for b in batches]

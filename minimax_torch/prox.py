@@ -103,6 +103,14 @@ class Projection(Operator):
         return self.project(point.clone())
 
 
+def _cast(bound: float | Tensor, like: Tensor) -> Tensor:
+    """Return the bound in the tensor's dtype and on its device, without waiting for that."""
+    if isinstance(bound, (int, float)):
+        return like.new_full((), bound)
+    tensor = torch.as_tensor(bound, dtype=like.dtype, device=getattr(bound, "device", "cpu"))
+    return tensor.to(like.device, non_blocking=tensor.is_cpu)
+
+
 class Box(Operator):
     """The set low <= x <= high. Bounds are numbers, infinite ones too, or broadcastable tensors.
 
@@ -119,17 +127,9 @@ class Box(Operator):
         if not bool(torch.as_tensor(low <= high).all()):
             raise ValueError(f"Box needs low <= high everywhere, got low={low}, high={high}")
         self.low, self.high = low, high
-        self._cast: dict[tuple[torch.device, torch.dtype], tuple[Tensor, Tensor]] = {}
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        key = (like.device, like.dtype)
-        if key not in self._cast:
-            low, high = (
-                torch.as_tensor(bound, dtype=like.dtype, device=like.device)
-                for bound in (self.low, self.high)
-            )
-            self._cast[key] = low, high
-        return self._cast[key]
+        return _cast(self.low, like), _cast(self.high, like)
 
     def __call__(self, point: Tensor, step: float | Tensor = 1.0) -> Tensor:
         return point.clamp(*self._bounds(point))

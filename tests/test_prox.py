@@ -87,3 +87,12 @@ def test_the_generic_bound_vanishes_at_a_stationary_point(operator, start):
 def test_bad_settings_are_refused(make):
     with pytest.raises(ValueError, match="must be|needs"):
         make()
+
+
+def test_a_box_follows_limits_that_are_assigned_or_changed_in_place():
+    box, point = prox.Box(0, 1), torch.tensor([5.0], dtype=torch.float64)
+    assert box(point) == 1
+    box.high = torch.tensor(2.0)
+    assert box(point) == 2
+    box.high += 1
+    assert box(point) == 3

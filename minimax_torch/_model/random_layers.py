@@ -198,5 +198,5 @@ def _device_state(device: torch.device) -> Tensor | None:
 def _generator_states(device: torch.device) -> bytes:
     """Return the states of torch's, Python's and NumPy's global generators, to compare them."""
     states = torch.get_rng_state(), _device_state(device)
-    of_torch = [state.numpy().tobytes() for state in states if state is not None]
+    of_torch = [np.from_dlpack(state).tobytes() for state in states if state is not None]
     return pickle.dumps((of_torch, random.getstate(), np.random.get_state()))

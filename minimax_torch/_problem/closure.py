@@ -13,7 +13,7 @@ Closure = Callable[[], Any]
 
 
 class Call(NamedTuple):
-    """What a closure gave. If it ran `backward` itself, the gradients are in `.grad`."""
+    """A closure's result. If it ran `backward` itself, the gradients are in `.grad`."""
 
     loss: Tensor | None
     outputs: Any

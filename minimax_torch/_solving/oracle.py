@@ -91,12 +91,11 @@ class ClosureOracle:
         self._last: tuple[Tensor, Tensor, Forward] | None = None
         self.retains_graph = False
         self._batches = len(game.batches)
-        # A Perturbation's quadratic term is averaged over its examples.
-        costs = {
-            batch.delta: adversary.concavity / sum(map(len, adversary.batches))
-            for adversary in game.adversaries
-            for batch in adversary.batches
-        }
+        # A Perturbation's quadratic term is a mean over examples, however many inputs each has.
+        costs = {}
+        for adversary in game.adversaries:
+            examples = sum(len(batch) for batch in adversary.batches if batch.position == 0)
+            costs |= {batch.delta: adversary.concavity / examples for batch in adversary.batches}
         self._costs = [costs.get(tensor, 0.0) for tensor in y.tensors]
 
     def __call__(
@@ -223,6 +222,8 @@ def _reaches(value: Tensor, leaves: list[Tensor]) -> bool:
 
 
 def _added(first: Sequence[Tensor | None], second: Sequence[Tensor | None]) -> list[Tensor | None]:
-    return [
-        b if a is None else a if b is None else a + b for a, b in zip(first, second, strict=True)
-    ]
+    sums = list(first)
+    for position, (a, b) in enumerate(zip(first, second, strict=True)):
+        if b is not None:
+            sums[position] = b if a is None else a + b
+    return sums

@@ -132,6 +132,10 @@ class Problem:
         """Return p, or q."""
         return self.p if of_x else self.q
 
+    def floor(self, of_x: bool) -> Tensor:
+        """Return the least values of c's multipliers, or of d's."""
+        return self.floors[0] if of_x else self.floors[1]
+
     def value(self, point: Point) -> float:
         """Return f + p - q."""
         return point.f + self.p.value(point.x) - self.q.value(point.y)
@@ -147,7 +151,7 @@ class Problem:
     def is_feasible(self, point: Point, of_x: bool) -> bool:
         """Say whether a player's constraints hold within the tolerance."""
         tolerance = self.tolerance.feasibility_x if of_x else self.tolerance.feasibility_y
-        return bool(point.side(of_x).values.clamp(min=self.floors[not of_x]).norm() <= tolerance)
+        return bool(point.side(of_x).values.clamp(min=self.floor(of_x)).norm() <= tolerance)
 
     def accept(self, point: Point, duals_c: Duals, duals_d: Duals, residual: float = 0.0) -> None:
         """Move on to the point. `residual` is a lower bound on its largest one, if known."""

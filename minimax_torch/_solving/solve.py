@@ -25,13 +25,13 @@ from .paper.constants import Constants, completed, estimate
 from .problem import Problem, Steps, advance
 from .recorder import Callback, Observer, Recorder
 from .setup import Setup, opened
-from .starts import Multistart, Outcome
+from .starts import Ending, Multistart
 from .status import Status, Stop
 
 
 @dataclass(frozen=True)
 class SolveResult:
-    """What `solve` found.
+    """The result of `solve`.
 
     Attributes:
         status: Why it stopped. ``status.advice`` says what to do about it.
@@ -115,10 +115,10 @@ def solve(
             recorder.sample(problem.accepted, *duals)
             paused = advance(steps)
         finally:  # also after Ctrl-C
-            outcomes = list(search.outcomes)
+            endings = list(search.endings)
             if search.solving:
-                outcomes.append(Outcome(Status.BUDGET_SPENT, problem.best()))
-            status, point = search.best(outcomes)
+                endings.append(Ending(Status.BUDGET_SPENT, problem.best()))
+            status, point = search.best(endings)
             # The multipliers of a problem without a solution are no start for the next call.
             solvable = status not in (Status.INFEASIBLE, Status.UNBOUNDED)
             setup.commit(problem.original(point), with_multipliers=solvable)
@@ -134,13 +134,13 @@ def solve(
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     elif paused and not problem.stopped:
         message = (
-            f"solve() converged, but the budget ran out after {len(search.outcomes)} of "
+            f"solve() converged, but the budget ran out after {len(search.endings)} of "
             f"{settings.starts} starts. Raise max_evaluations or max_seconds, or call it again."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     multipliers = setup.x.by_name(point.multiplier_c) | setup.y.by_name(point.multiplier_d)
     y = [part.clone() for part in setup.y.term.split(point.y)]
-    starts = [(outcome.status, problem.value(outcome.point)) for outcome in outcomes]
+    starts = [(ending.status, problem.value(ending.point)) for ending in endings]
     return SolveResult(
         status, last["value"], problem.evaluations, multipliers, kkt, y, recorder.history, starts
     )
@@ -154,7 +154,7 @@ def _begin(setup: Setup, settings: Settings) -> tuple[Multistart, Steps[None], l
     if paused and settings.method == "adaptive" and paused.is_for(problem, settings.starts):
         search, old = paused.search, paused.search.problem
         tolerance = Tolerance.at(search.given, tol, settings.rtol)
-        if not search.outcomes or tolerance == old.tolerance:  # else their verdicts are outdated
+        if not search.endings or tolerance == old.tolerance:  # else their verdicts are outdated
             old.resume(problem, tolerance)
             return search, paused.steps, duals
     problem.tolerance = Tolerance.at(problem.accepted, tol, settings.rtol)
@@ -219,10 +219,11 @@ def _explain(status: Status, kkt: dict[str, float], setup: Setup, point: Point, 
     values = setup.x.by_name(point.c) | setup.y.by_name(point.d)
     if status is Status.NON_FINITE:
         names = [f"constraint {name!r}" for name, v in values.items() if not v.isfinite().all()]
-        names += [] if math.isfinite(point.f) else ["the loss"]
-        return message + (
-            f" It is non-finite at the start, in {', '.join(names)}." if names else ""
-        )
+        if not math.isfinite(point.f):
+            names.append("the loss")
+        if names:
+            message += f" It is non-finite at the start, in {', '.join(names)}."
+        return message
     for constraint in setup.game.constraints:
         missed = float(values[constraint.name].clamp(min=constraint.floor).abs().max())
         if missed > tol:

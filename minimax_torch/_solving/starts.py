@@ -23,7 +23,7 @@ Method = Callable[[Problem, Duals, Duals, bool], Steps[None]]
 
 
 class Start(NamedTuple):
-    """Where a further solve begins."""
+    """The starting point of a further solve."""
 
     x: Tensor
     y: Tensor
@@ -32,8 +32,8 @@ class Start(NamedTuple):
     value: float  # a rough one of the max-function
 
 
-class Outcome(NamedTuple):
-    """How one start ended."""
+class Ending(NamedTuple):
+    """The status and last point of one start."""
 
     status: Status
     point: Point
@@ -44,19 +44,19 @@ class Multistart:
 
     def __init__(self, problem: Problem, method: Method, count: int) -> None:
         self.problem, self.method, self.count = problem, method, count
-        self.outcomes: list[Outcome] = []
+        self.endings: list[Ending] = []
         self.given = problem.accepted  # in the user's units
-        self.solving = True  # a start is under way, which has no outcome yet
+        self.solving = True  # a start is under way, which has no ending yet
         self._generator = torch.Generator("cpu").manual_seed(0)
 
     def run(self, duals_c: Duals, duals_d: Duals) -> Steps[None]:
-        """Add an outcome for each start."""
+        """Add an ending for each start."""
         yield from self._solve(duals_c, duals_d, local=False)
-        first = self.outcomes[0]
+        first = self.endings[0]
         if self.count > 1 and first.status not in (Status.NOT_DETERMINISTIC, Status.BUDGET_SPENT):
             yield from self._further_starts(first)
 
-    def _further_starts(self, first: Outcome) -> Steps[None]:
+    def _further_starts(self, first: Ending) -> Steps[None]:
         problem = self.problem
         # A start that converges very slowly must not use up the budget of those after it.
         allowance = max(STARTS.patience * problem.total_evaluations, STARTS.min_allowance)
@@ -72,13 +72,13 @@ class Multistart:
             problem.abandon_at = problem.total_evaluations + allowance
             yield from self._solve(*duals, local=True)
 
-    def best(self, outcomes: list[Outcome]) -> Outcome:
+    def best(self, endings: list[Ending]) -> Ending:
         """Return the KKT point of least value, or failing that the point of least residuals."""
         problem = self.problem
-        converged = [outcome for outcome in outcomes if outcome.status is Status.CONVERGED]
+        converged = [ending for ending in endings if ending.status is Status.CONVERGED]
         if converged:
-            return min(converged, key=lambda outcome: problem.value(outcome.point))
-        return min(outcomes, key=lambda o: problem.tolerance.excess(problem.residuals(o.point)))
+            return min(converged, key=lambda ending: problem.value(ending.point))
+        return min(endings, key=lambda o: problem.tolerance.excess(problem.residuals(o.point)))
 
     def _solve(self, duals_c: Duals, duals_d: Duals, local: bool) -> Steps[None]:
         problem = self.problem
@@ -89,7 +89,7 @@ class Multistart:
         except Stop as stop:
             status = stop.status
         point = problem.accepted if status is Status.CONVERGED else problem.best()
-        self.outcomes.append(Outcome(status, point))
+        self.endings.append(Ending(status, point))
         self.solving = False
 
     def _choose(self, given: Point, solved: Point) -> Steps[list[Start]]:

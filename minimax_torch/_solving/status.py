@@ -1,4 +1,4 @@
-"""How a solve can end."""
+"""The statuses of a solve."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Status(str, enum.Enum):
 
     @property
     def advice(self) -> str:
-        """What happened, and what to do about it."""
+        """The cause, and its remedy."""
         return _ADVICE[self]
 
 

@@ -243,7 +243,9 @@ def _gradient_change(operator: Operator | None, point: Tensor, move: Tensor) -> 
 
 def _from_end(like: Tensor, dim: int | tuple[int, ...] | None) -> tuple[int, ...]:
     """Count dimensions from the end, so that they still hold once directions are stacked."""
-    dims = range(like.ndim) if dim is None else (dim,) if isinstance(dim, int) else dim
+    if dim is None:
+        return tuple(range(-like.ndim, 0))
+    dims = (dim,) if isinstance(dim, int) else dim
     return tuple(d % like.ndim - like.ndim for d in dims)
 
 

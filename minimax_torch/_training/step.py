@@ -20,7 +20,7 @@ from .dual import rule, update
 from .inner.ascent import Ascent, AscentState
 from .primal.gradient import WeightPass
 from .primal.proximal_point import DEFAULT_WEIGHT, ProximalPoint
-from .primal.update_clipping import UpdateClipping, scaled_lr
+from .primal.update_clipping import UpdateClipping
 from .runtime import finite_checks
 from .runtime.modules import Modules
 from .runtime.passes import Passes, SkipBatch
@@ -67,7 +67,7 @@ class Stepper:
             2. g <- the gradient for x of f(x, y) + mu c(x) - nu d(x, y)
             3. if any value or gradient is not finite, change nothing
             4. x <- prox_p(x - base's step on clip(g), pulled towards the anchor)
-            5. lambda <- [lambda + eta * rho * value]_+, with eta paced by total_steps
+            5. lambda <- [lambda + eta * rho * value]_+, with eta on a schedule over total_steps
             6. store y for the next warm start
         """
         x = passes.x
@@ -78,16 +78,17 @@ class Stepper:
                 self.modules.restore_buffers()  # BatchNorm advances in the weight pass alone
                 _clear_gradients(x)  # which sharded weights may have gathered
             # 2. By Danskin's theorem, the max-function's gradient is that at the fixed maximizer.
-            with frozen(ascent.tensors.y):
+            with frozen(ascent.y):
                 weight_pass.run()
 
         with passes.without_autocast():
             # 3. The step's one read from the device, which is also where ranks agree.
             gradient_norm = passes.unscaled(finite_checks.gradient_norm(passes))
-            ascent.perturbations.constrained_pgd.check_linearity(weight_pass.batch_values)
             values = weight_pass.batch_values.values()
-            update.defer_reads(values, self.steps, passes.checks)
-            self.clipping.defer_reads(values, gradient_norm, passes.checks)
+            if values:
+                ascent.perturbations.constrained_pgd.check_linearity(weight_pass.batch_values)
+                update.defer_reads(values, self.steps, passes.checks)
+                self.clipping.defer_reads(values, gradient_norm, passes.checks)
             results = finite_checks.read_checks(passes, weight_pass.loss, values)
             if self.scaler is not None:
                 self._unscale(x, overflowed=results.non_finite)
@@ -99,12 +100,12 @@ class Stepper:
                 hook()
             if self.max_grad_norm is not None:
                 torch.nn.utils.clip_grads_with_norm_(x, self.max_grad_norm, gradient_norm)
-            with scaled_lr(self.base, self.clipping.factor(results)):
-                mapping_norm = self.proximal_point.step(self.base, self._proximal_weight())
+            with self.clipping.applied(self.base, results) if values else contextlib.nullcontext():
+                mapping_norm = self._step_x()
 
             # 5. The outer loop (Algorithm 2).
-            pace = rule.Pace.at(self.steps + 1, self.total_steps)
             for value in values:
+                pace = rule.Pace.at(self.steps + 1, self.total_steps)
                 update.update(value, pace, results, passes.ranks)
 
             # 6. Warm starts (Zheng et al., 2020).
@@ -116,7 +117,8 @@ class Stepper:
                 **ascent.commit(results),
             }
             self.steps, self.skips = self.steps + 1, 0
-        update.warn_of_infeasible(values, results)
+        if values:
+            update.warn_of_infeasible(values, results)
         return True
 
     def _transaction(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:
@@ -126,7 +128,7 @@ class Stepper:
         self.modules.mesh = next((t.device_mesh for t in passes.x if is_sharded(t)), None)  # type: ignore[attr-defined]
         _clear_gradients(passes.x)
         ascent = Ascent(passes, self.inner, self.inner_steps)
-        weight_pass = WeightPass(passes, ascent.perturbations.constrained_pgd.multipliers)
+        weight_pass = WeightPass(passes, passes.fitted)
         steps = self.steps
         with self.game.opened((steps, self.total_steps)):
             try:
@@ -135,7 +137,7 @@ class Stepper:
                 return None
             finally:
                 if self.steps == steps:
-                    ascent.tensors.roll_back()
+                    ascent.roll_back()
                     self.modules.restore_buffers()
                 self._own_gradient = _gradient_id(passes.x)
         if accumulated_outside and weight_pass.ran_backward:
@@ -157,6 +159,14 @@ class Stepper:
             first.grad = torch.full_like(first, torch.inf)
         self.scaler.unscale_(self.base)
         self.scaler.update()
+
+    def _step_x(self) -> Tensor | None:
+        """Take the base's step. Return the gradient mapping's norm if x has an operator."""
+        weight = self._proximal_weight()
+        if weight or any(group.get("prox") for group in self.base.param_groups):
+            return self.proximal_point.step(self.base, weight)
+        self.base.step()
+        return None
 
     def _proximal_weight(self) -> float:
         """Return the pull to the anchor. It damps cycles, which need an opponent with a memory."""

@@ -96,7 +96,7 @@ def test_the_adversarial_module_accumulates_scales_and_clips_as_a_plain_loop(hal
     module, rig = Accumulating(), Rig(dtype=torch.float32, base=torch.optim.SGD, max_grad_norm=0.1)
     rig.optimizer.total_steps = 4
     scaler = torch.amp.GradScaler("cpu", 256.0, growth_interval=2)
-    plugins = [lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)] * half
+    plugins = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler) if half else None
     fit(2, module=module, accumulate_grad_batches=2, gradient_clip_val=0.1, plugins=plugins)
     for index in torch.arange(48).split(32) * 2:
         rig.optimizer.step(rig.closure(index))
@@ -119,3 +119,11 @@ def test_hooks_get_the_gradient_and_the_loss_and_the_optimizer_the_runs_length()
     before, gradient, reported, loss = seen[-1]
     assert reported == loss
     assert_same(module.model[0].weight.detach(), before - 0.02 * gradient, tol=1e-6)
+
+
+@pytest.mark.parametrize(("own", "wanted"), [(None, 9), (20, 20)])
+def test_a_resume_with_more_epochs_updates_total_steps_unless_the_user_set_them(own, wanted):
+    first, second = Accumulating(), Accumulating()
+    first.rig.optimizer.total_steps = second.rig.optimizer.total_steps = own
+    fit(1, module=first)[0].save_checkpoint("one.ckpt")
+    assert fit(3, "one.ckpt", second)[0].optimizers[0].total_steps == wanted

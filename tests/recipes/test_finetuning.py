@@ -52,6 +52,7 @@ def test_the_text_classifier_trains_under_the_attack(run):
     plain, adversarial = found["results"].values()
     assert adversarial.clean_accuracy > 0.9
     assert plain.robust_accuracy < plain.clean_accuracy - 0.3
+    assert adversarial.robust_accuracy > plain.robust_accuracy + 0.1
 
     # The closure moves the embeddings of all real tokens, and of no padding, within the ball.
     model, batch, seen = found["model"], found["batch"], []

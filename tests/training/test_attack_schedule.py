@@ -21,14 +21,14 @@ def test_passes_follow_the_gap_and_length_follows_the_gain():
     schedule = AttackSchedule()
     for gain, missed, steps, length in ((1.1, 0.1, 1, 1), (0.1, 0.8, 8, 0.4), (0.9, 0.0, 1, 1)):
         plan = take_warm_steps(schedule, 20, gain, missed)
-        assert (plan.steps, plan.warm_length, plan.restart) == (steps, length, gain > 1)
+        assert (plan.steps, plan.warm_step, plan.restart) == (steps, length, gain > 1)
 
 
 def test_random_starts_warm_up_unless_the_passes_are_fixed():
     schedule, lengths = AttackSchedule(), []
-    assert schedule.plan(2).cold_length > 1
+    assert schedule.plan(2).cold_step > 1
     for _ in range(SETTINGS.warm_up):
-        lengths.append(schedule.plan(None).cold_length)
+        lengths.append(schedule.plan(None).cold_step)
         schedule.advance({})
     assert lengths == sorted(lengths)
     assert 0 < lengths[0] < 0.2 < 1 < lengths[-1]
@@ -36,7 +36,7 @@ def test_random_starts_warm_up_unless_the_passes_are_fixed():
 
 def test_the_warm_up_takes_a_share_of_a_short_run():
     def length(step, total_steps):
-        return AttackSchedule(count=step - 1).plan(None, total_steps).cold_length
+        return AttackSchedule(count=step - 1).plan(None, total_steps).cold_step
 
     assert length(3, 40) < length(20, 40) == length(100, 10_000) > length(99, 10_000)
 

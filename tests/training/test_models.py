@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 import torch.nn.functional as F
-from rigs import Rig, assert_same, blobs
+from rigs import Rig, assert_same, blobs, network
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
@@ -104,3 +104,31 @@ def test_a_refused_step_changes_nothing():
     with pytest.raises(ValueError, match="negative"):
         rig.optimizer.step(rig.closure(torch.arange(-1, 7)))
     assert_same(rig.snapshot(), before)
+
+
+def test_a_gradient_that_is_not_finite_on_masked_padding_skips_no_step():
+    (inputs, labels), model, attack = blobs(), network(), Perturbation("l2", 0.01)
+    real = torch.arange(inputs.shape[1]) > 0
+    optimizer = FALOptimizer(model.parameters(), attack, inner_steps=2)
+
+    def closure():
+        magnitudes = attack(inputs * real, mask=real).square().sqrt()
+        return F.cross_entropy(model(magnitudes), labels)
+
+    optimizer.step(closure)
+    assert optimizer.steps == 1
+
+
+def test_step_and_solve_charge_concavity_for_each_example_of_two_inputs():
+    weight = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    first, second = torch.rand(2, 4, 1, dtype=torch.float64)
+    attack, index, seen = Perturbation("l2", 5.0, concavity=2.0), torch.arange(4), []
+    optimizer = FALOptimizer([weight], attack, inner_steps=10)
+
+    def closure():
+        seen.append(attack(first, index))
+        return (seen[-1] + attack(second, index)).mean() + weight.square().sum()
+
+    optimizer.step(closure)
+    assert torch.allclose(seen[-1], first + 0.5, atol=1e-3)
+    assert torch.allclose(optimizer.solve(closure).adversary[0], 0 * first + 0.5, atol=1e-4)

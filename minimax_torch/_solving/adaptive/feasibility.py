@@ -56,10 +56,11 @@ def _descend(
     problem: Problem, stalled: Point, vector: Tensor, of_x: bool, scales: Scales
 ) -> Steps[tuple[Point, bool]]:
     """Return where the descent ends, and whether that is a stationary point of the violation."""
-    term, floor = problem.term(of_x).domain(), problem.floors[not of_x]
+    term, floor = problem.term(of_x).domain(), problem.floor(of_x)
     duals = list(problem.fixed_duals(torch.zeros_like(stalled.c), torch.zeros_like(stalled.d)))
     # With these penalties the value is half the squared distance to the linearized bounds.
-    own = duals[not of_x] = Duals(torch.zeros_like(floor), scales.gradient_norms**-2, floor)
+    own = Duals(torch.zeros_like(floor), scales.gradient_norms**-2, floor)
+    duals[0 if of_x else 1] = own
 
     def evaluate(vector: Tensor, *_: object) -> Steps[Iterate]:
         x, y = stalled.replacing(of_x, vector)

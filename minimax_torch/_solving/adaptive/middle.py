@@ -134,7 +134,8 @@ class MiddleLoop:
                 retrying = True
                 continue
             new, retrying = accepted.iterate, False
-            self._rejections *= not self.inner.conservative
+            if self.inner.conservative:
+                self._rejections = 0
             if new.point.y.numel():
                 self._response.learn(
                     accepted.move, self.problem.q.difference(new.point.y, at.point.y)

@@ -217,8 +217,10 @@ class OuterLoop:
         """Return the stationarity, in the loops' variables, that the tolerance may call for."""
         # Complementarity is about stationarity times a distance, and has the same tolerance.
         distance = max(1.0, self.dual_x.scales.size, self.dual_y.scales.size)
-        factors = [float(own.min()) for own in self.problem.scaling or () if len(own)]
-        return self.tol * min([1 / distance, *factors])
+        factors = [1 / distance]
+        if self.problem.scaling is not None:
+            factors += [float(own.min()) for own in self.problem.scaling if len(own)]
+        return self.tol * min(factors)
 
     def _check_solution(self, point: Point) -> Steps[None]:
         """Stop if small residuals do not make the point a solution."""

@@ -122,7 +122,8 @@ def _probes(
             probe = yield from _probe(problem, at, duals, of_x, direction, problem.size(at, of_x))
         else:
             probe = yield from _find_unit(problem, at, duals, of_x, direction)
-        probes += [probe] if probe else []
+        if probe:
+            probes.append(probe)
     return probes
 
 

@@ -1,4 +1,4 @@
-"""What the printed method takes as known, and an estimator for it."""
+"""The constants that the printed method takes as known, and an estimator for them."""
 
 from __future__ import annotations
 
@@ -99,14 +99,13 @@ def completed(
     """Return the constants, with estimates for those that this problem needs and they lack."""
     if given is None:
         return estimate(problem, duals_c, duals_d)
-    missing = [
-        f"{name}_{kind}"
-        for name in ("c", "d")
-        if len(getattr(problem.accepted, name))
-        # The bound on an affine constraint's values does not enter.
-        for kind in KINDS[: 2 if getattr(given, f"{name}_smoothness") == 0 else 3]
-        if getattr(given, f"{name}_{kind}") is None
-    ]
+    needed = []
+    for name in ("c", "d"):
+        if len(getattr(problem.accepted, name)):
+            needed += [f"{name}_lipschitz", f"{name}_smoothness"]
+            if getattr(given, f"{name}_smoothness") != 0:  # an affine one's bound does not enter
+                needed.append(f"{name}_bound")
+    missing = [name for name in needed if getattr(given, name) is None]
     found = estimate(problem, duals_c, duals_d) if missing else given
     return replace(given, **{name: getattr(found, name) for name in missing})
 

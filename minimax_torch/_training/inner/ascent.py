@@ -20,7 +20,7 @@ from .perturbations import PerturbationAscent
 
 @dataclass
 class AscentState:
-    """What the inner loop carries from step to step, beside the adversaries' own values."""
+    """The inner loop's state between steps, beside the adversaries' own values."""
 
     schedule: AttackSchedule = field(default_factory=AttackSchedule)
     step_size: Tensor | None = None  # of the adversary's tensors
@@ -34,35 +34,42 @@ class Ascent:
 
     def __init__(self, passes: Passes, state: AscentState, steps: int | None) -> None:
         self.passes, self.state, self.steps = passes, state, steps
-        self.perturbations, self.tensors = (
-            PerturbationAscent(passes, state.checked, state.normals),
-            TensorAscent(passes),
-        )
+        self.perturbations = PerturbationAscent(passes, state.checked, state.normals)
+        self.y = [block.tensor for block in passes.game.blocks if block.tensor.requires_grad]
+        self.tensors = TensorAscent(passes) if self.y else None
 
     def run(self, responses: contextlib.ExitStack, total_steps: int | None) -> None:
         """Move y. The responses stay in force until their stack is closed."""
         self.perturbations.run(self.steps, self.state.schedule.plan(self.steps, total_steps))
-        self.tensors.run(self.steps, self.state.step_size)
+        if self.tensors is not None:
+            self.tensors.run(self.steps, self.state.step_size)
         for adversary in self.passes.game.adversaries:
-            responses.enter_context(adversary.response(self.passes.x, self._gradient_at))
+            if not adversary.per_example:
+                responses.enter_context(adversary.response(self.passes.x, self._gradient_at))
         for constraint in self.passes.game.constraints:
             value = self.passes.unreached.get(constraint.name)
             # A constant zero is how a user may say that a group is absent from this batch.
             if value is not None and value.any():
                 raise constraint.no_gradient_error()
 
+    def roll_back(self) -> None:
+        """Put y back where the step found it."""
+        if self.tensors is not None:
+            self.tensors.roll_back()
+
     def commit(self, results: CheckResults) -> dict[str, Any]:
         """Update the state after an accepted step, and return the inner loop's metrics."""
         metrics: dict[str, Any] = {"inner_steps": self.passes.inner_count}
         if self.perturbations.takes_part:
             self.state.schedule.advance(results.means)
-            linear = not results.means.get("nonlinear", True)
-            self.state.normals = self.perturbations.constrained_pgd.normals if linear else None
+            self.state.normals = None
+            if not results.means.get("nonlinear", True):
+                self.state.normals = self.perturbations.constrained_pgd.normals
             metrics["residual/y"] = self.perturbations.residual()
             metrics["adversary_gap"] = self.state.schedule.gap
-        if self.tensors.outcome is not None:
-            self.state.step_size = self.tensors.outcome.step_size
-            metrics["residual/y"] = self.tensors.outcome.residual
+        if self.tensors is not None and self.tensors.maximizer is not None:
+            self.state.step_size = self.tensors.maximizer.step_size
+            metrics["residual/y"] = self.tensors.maximizer.residual
         return metrics
 
     def _gradient_at(self, tensors: Sequence[Tensor]) -> dict[Tensor, Tensor]:

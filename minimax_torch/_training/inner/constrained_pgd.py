@@ -28,8 +28,6 @@ class ConstrainedPGD:
 
     def __init__(self, passes: Passes, normals: Tensor | None) -> None:
         self.passes, self.normals = passes, normals
-        # Fitted to single examples, by micro-batch and constraint.
-        self.multipliers: dict[tuple[int, str], Tensor] = {}
         self._ascents: dict[Batch, PenalizedAscent] = {}
         self._regions: dict[Batch, ProductRegion] = {}
         self._deviations: list[Tensor] = []
@@ -78,8 +76,10 @@ class ConstrainedPGD:
             batch: examples * gradient - batch.concavity * batch.delta
             for batch, gradient in zip(batches, gradients, strict=True)
         }
-        # A constraint per example ties the example's inputs together.
-        for tied in [batches] if evaluated else [[batch] for batch in batches]:
+        groups = [[batch] for batch in batches]
+        if evaluated:  # a constraint per example ties the example's inputs together
+            groups = [batches]
+        for tied in groups:
             region = self._region(tied)
             ascent = self._ascents.setdefault(tied[0], PenalizedAscent(region, steps))
             point, constraints = region.join([batch.delta for batch in tied]), None
@@ -99,7 +99,7 @@ class ConstrainedPGD:
             numbers = range(len(self.passes.closures))
             predicted = torch.cat([self._predictions[number] for number in numbers])
             actual = _columns([batch_values[name].value for name in self._names])
-            self._deviations.append(_deviates(actual, predicted, 0))
+            self._deviations.append(_deviates(actual, predicted, 0, least_size=0.1))
         if self._deviations:
             self.passes.checks.means["nonlinear"] = torch.stack(self._deviations).any()
 
@@ -118,8 +118,11 @@ class ConstrainedPGD:
                 parts = passes.gradients(total, leaves, keep_graph=True)
                 if all(g is None for g in parts):
                     raise part.constraint.no_gradient_error()
-                pairs = zip(parts, leaves, strict=True)
-                return region.join([torch.zeros_like(v) if g is None else g for g, v in pairs])
+                dense = [
+                    torch.zeros_like(leaf) if own is None else passes.masked(leaf, own)
+                    for leaf, own in zip(leaves, parts, strict=True)
+                ]
+                return region.join(dense)
 
             blocks.append(passes.unscaled(upcast(jacobian(part.value, gradient_of))))
             source = f"the gradient of constraint {part.constraint.name!r}"
@@ -135,7 +138,7 @@ class ConstrainedPGD:
         if multipliers is not None:
             parts = multipliers.split([part.value[0].numel() for part in evaluated], 1)
             for part, own in zip(evaluated, parts, strict=True):
-                self.multipliers[part.closure, part.constraint.name] = own
+                self.passes.fitted[part.closure, part.constraint.name] = own
         for part in evaluated:
             part.value = part.value.detach()  # frees its graph
 
@@ -155,12 +158,10 @@ def _columns(values: list[Tensor]) -> Tensor:
     return torch.cat([value.reshape(len(value), -1) for value in values], 1)
 
 
-def _deviates(actual: Tensor, expected: Tensor, dim: int) -> Tensor:
+def _deviates(actual: Tensor, expected: Tensor, dim: int, least_size: float = 0.0) -> Tensor:
     """Say whether any entry misses its expectation, relative to the sizes along `dim`."""
-    allowed = LINEARITY_TOLERANCE * expected.abs().amax(dim, keepdim=True).clamp(
-        min=0.1 if dim == 0 else 0
-    )
-    return ((actual - expected).abs() > allowed).any()
+    sizes = expected.abs().amax(dim, keepdim=True).clamp(min=least_size)
+    return ((actual - expected).abs() > LINEARITY_TOLERANCE * sizes).any()
 
 
 def _assign(batches: list[Batch], deltas: list[Tensor]) -> None:

@@ -21,8 +21,8 @@ RESOLUTION = 32  # a move of fewer units in the last place measures no curvature
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """Where the ascent ended. `step_size` warm-starts the next one."""
+class Maximizer:
+    """The last iterate of an ascent. `step_size` warm-starts the next ascent."""
 
     y: list[Tensor]
     step_size: Tensor
@@ -36,28 +36,25 @@ class TensorAscent:
         self.passes = passes
         self.blocks = [block for block in passes.game.blocks if block.tensor.requires_grad]
         self.y = [block.tensor for block in self.blocks]
-        self.outcome: Outcome | None = None
+        self.maximizer: Maximizer | None = None
         self._before = [tensor.detach().clone() for tensor in self.y]
 
     def run(self, steps: int | None, step_size: Tensor | None) -> None:
         """Run the inner loop, and leave its answer in y."""
-        if not self.y:
-            return
         with inner_passes(self.passes, self.y):
             found = ascend(self.blocks, self._gradient_at, steps or DEFAULT_STEPS, step_size)
         # Like x, y is one variable that all ranks share. Its convex domain holds the mean.
         *y, size = self.passes.ranks.mean([*found.y, found.step_size])
         self._assign(y)
-        self.outcome = Outcome(y, size, found.residual)
+        self.maximizer = Maximizer(y, size, found.residual)
 
     def roll_back(self) -> None:
         """Put y back where the step found it."""
         self._assign(self._before)
 
     def _assign(self, values: Sequence[Tensor]) -> None:
-        if self.y:
-            with self.passes.without_autocast():
-                torch._foreach_copy_(self.y, list(values))
+        with self.passes.without_autocast():
+            torch._foreach_copy_(self.y, list(values))
 
     def _gradient_at(self, point: list[Tensor]) -> list[Tensor]:
         self._assign(point)
@@ -69,7 +66,7 @@ def ascend(
     gradient_at: Callable[[list[Tensor]], list[Tensor]],
     steps: int,
     step_size: Tensor | None,
-) -> Outcome:
+) -> Maximizer:
     """Run FISTA with restarts from the blocks' current values.
 
     The batch is fixed meanwhile, so two gradients measure the local curvature, which sets the step
@@ -103,7 +100,7 @@ def ascend(
         if k + 1 < steps:
             leap = [n + momentum * v for n, v in zip(new, velocity, strict=True)]
             ahead = _prox(blocks, leap, [0.0] * len(blocks))
-    return Outcome(y, size, norm([divide(c, s) for c, s in zip(climbed, sizes, strict=True)]))
+    return Maximizer(y, size, norm([divide(c, s) for c, s in zip(climbed, sizes, strict=True)]))
 
 
 def _prox(

@@ -55,7 +55,8 @@ def inner_pass(
         evaluated = [
             passes.read(c, result.outputs) for c in passes.game.constraints if c.on_adversary
         ]
-        objective, unweighted = loss.detach() if result.ran_backward else loss, []
+        objective = loss.detach() if result.ran_backward else loss
+        unweighted = []
         if not (result.ran_backward or loss.requires_grad):
             raise UnusedAdversaryError
         for part in evaluated:
@@ -77,9 +78,11 @@ def inner_pass(
     ]
     for leaf, gradient in zip(leaves(), found, strict=True):
         if leaf.grad is not None:
-            gradient, leaf.grad = leaf.grad if gradient is None else gradient + leaf.grad, None
-        gradient = torch.zeros_like(leaf) if gradient is None else gradient
-        gradients.append(passes.unscaled(upcast(gradient.to_dense())))
+            gradient = leaf.grad if gradient is None else gradient + leaf.grad
+            leaf.grad = None
+        if gradient is None:
+            gradient = torch.zeros_like(leaf)
+        gradients.append(passes.unscaled(upcast(passes.masked(leaf, gradient.to_dense()))))
     if not any(reached):
         raise UnusedAdversaryError
     passes.checks.expect_finite("the loss", loss)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Generator, Iterator
@@ -26,16 +27,21 @@ class PerturbationAscent:
     """Ascends on the attacked batches. Nothing is stored until the step is accepted."""
 
     def __init__(self, passes: Passes, checked: list[Adversary], normals: Tensor | None) -> None:
-        self.passes, self.checked = passes, checked
+        self.passes, self.checked, self._normals = passes, checked, normals
         self.adversaries = [a for a in passes.game.adversaries if a.per_example]
         self.takes_part = bool(self.adversaries)
-        self.steps = 0
-        self.constrained_pgd = ConstrainedPGD(passes, normals)
         # Each batch, with its perturbation before the last step.
         self._moves: list[tuple[Batch, Tensor]] = []
-        self._closures = list(range(len(passes.closures) + (passes.held_out is not None)))
+        self._closures = list(range(len(passes.closures)))
+        if passes.held_out is not None:
+            self._closures.append(len(passes.closures))
         self._reached: list[Batch] = []
         self._begun: Iterator[tuple[list[Batch], InnerPass]] | None = None
+
+    @functools.cached_property
+    def constrained_pgd(self) -> ConstrainedPGD:
+        """The update under the adversary's constraints or a quadratic cost."""
+        return ConstrainedPGD(self.passes, self._normals)
 
     def run(self, steps: int | None, plan: attack_schedule.Plan) -> None:
         """Run the inner loop: `steps` passes, or as many as the attack schedule asks for."""
@@ -91,7 +97,6 @@ class PerturbationAscent:
 
     def _sweep(self) -> Generator[tuple[list[Batch], InnerPass]]:
         """Make one pass over the micro-batches, freeing each graph before the next is built."""
-        self.steps += 1
         self.passes.inner_count += 1
         self._moves = []
         for closure in list(self._closures):

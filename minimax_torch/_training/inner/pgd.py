@@ -35,11 +35,11 @@ class SteepestAscent:
                 gradient = gradient.add_(self.velocity, alpha=MOMENTUM)
             self.velocity = gradient
         if self.taken > 1:
-            return self.region.stepped(delta, gradient, plan.later_length)
+            return self.region.stepped(delta, gradient, plan.later_step)
         if self.is_warm is None:
-            return self.region.stepped(delta, gradient, plan.cold_length)
-        warm_length = DIAMETER if plan.restart else plan.warm_length
-        length = torch.where(self.is_warm, warm_length, plan.cold_length).to(delta.dtype)
+            return self.region.stepped(delta, gradient, plan.cold_step)
+        warm_step = DIAMETER if plan.restart else plan.warm_step
+        length = torch.where(self.is_warm, warm_step, plan.cold_step).to(delta.dtype)
         return self.region.stepped(delta, gradient, length, None if plan.restart else self.is_warm)
 
 

@@ -45,11 +45,7 @@ class ProximalPoint:
 
         Returns the gradient mapping's norm if there is an operator.
         """
-        groups = base.param_groups
-        if not weight and not any(group.get("prox") for group in groups):
-            base.step()
-            return None
-        pairs = [(tensor, group) for group in groups for tensor in group["params"]]
+        pairs = [(tensor, group) for group in base.param_groups for tensor in group["params"]]
         parameters = [
             Parameter(position, tensor, tensor.grad, group["lr"], group.get("prox"))
             for position, (tensor, group) in enumerate(pairs)

@@ -35,7 +35,7 @@ class UpdateClipping:
 
     @staticmethod
     def defer_reads(values: Iterable[BatchValue], norm: Tensor, checks: DeferredChecks) -> None:
-        """Have the step's one read fetch the gradient's norm, if x has a paced multiplier."""
+        """Have the step's one read fetch the gradient's norm, if a multiplier has a schedule."""
         estimates = [cast(Tensor, found.estimate).any() for found in values if is_paced(found)]
         if estimates:
             checks.means["gradient_norm"] = norm
@@ -51,15 +51,16 @@ class UpdateClipping:
         growing = results.means["active"] and self.short > self.long
         return math.sqrt(self.long / self.short) if growing else 1.0
 
-
-@contextlib.contextmanager
-def scaled_lr(base: torch.optim.Optimizer, factor: float) -> Iterator[None]:
-    """Scale every group's learning rate for one step. Schedulers never see it."""
-    rates = [(group, group["lr"]) for group in base.param_groups if factor < 1]
-    for group, lr in rates:
-        group["lr"] = lr * factor
-    try:
-        yield
-    finally:
-        for group, lr in rates:
-            group["lr"] = lr
+    @contextlib.contextmanager
+    def applied(self, base: torch.optim.Optimizer, results: CheckResults) -> Iterator[None]:
+        """Scale every group's learning rate for one step. Schedulers never see it."""
+        factor = self.factor(results)
+        rates = [(group, group["lr"]) for group in base.param_groups]
+        if factor < 1:
+            for group, lr in rates:
+                group["lr"] = lr * factor
+        try:
+            yield
+        finally:
+            for group, lr in rates:
+                group["lr"] = lr

@@ -1,1 +1,1 @@
-"""How a step calls the user's code: module modes, ranks and deferred checks."""
+"""A step's calls of the user's code: module modes, ranks and deferred checks."""

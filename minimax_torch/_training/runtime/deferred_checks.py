@@ -14,7 +14,7 @@ from .ranks import Ranks
 
 @dataclass(frozen=True)
 class CheckResults:
-    """What all ranks found, identical on each of them."""
+    """The findings of all ranks, identical on each of them."""
 
     non_finite: bool
     rows: int  # more than the largest example index
@@ -49,7 +49,7 @@ class DeferredChecks:
         """Exchange and read the scalars. Every rank raises if any rank's input is at fault."""
         highest: list[Tensor] = []
         if self._indices:
-            indices = torch.cat(self._indices) if self._indices[1:] else self._indices[0]
+            indices = torch.cat(self._indices) if len(self._indices) > 1 else self._indices[0]
             lowest, *highest = indices.aminmax()
             self.expect_not(-lowest, _negative_index_error)
         values, flags = [v for _, v in self._values], [flag for flag, _ in self._usage_checks]

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from ..._model.buffers import Buffers
 from ..._model.modes import Override, overridden
 from ..._model.random_layers import STEP_SWITCHES, BehaviourTest, Restart, dropout_switches
 from ..._tensors import frozen
 from ..._torch_internals import is_compiled, without_buffer_broadcast, without_global_hook_warning
-from .buffers import Buffers
 
 
 @contextlib.contextmanager
@@ -23,6 +23,10 @@ def _eagerly() -> Iterator[None]:
     """Run compiled modules eagerly: they would trace a hook into their graph."""
     with torch.compiler.set_stance("force_eager"), without_global_hook_warning():
         yield
+
+
+def _training(layers: list[nn.Module]) -> list[nn.Module]:
+    return [layer for layer in layers if layer.training]
 
 
 class Modules:
@@ -46,7 +50,9 @@ class Modules:
         self._compiled = False
         self._buffered: list[nn.Module] = []
         self._test, self._tested = BehaviourTest(), False
-        self._switches: list[Override] = [(m, "training", False) for m in random_layers or ()]
+        self._switches: list[Override] = []
+        if random_layers is not None:
+            self._switches = [(layer, "training", False) for layer in random_layers]
         self._buffers = [Buffers()]  # the step's, then those of `preserving_buffers`
         self._mode: tuple[contextlib.ExitStack, set[int] | None] | None = None
 
@@ -58,7 +64,7 @@ class Modules:
     @contextlib.contextmanager
     def watch(self, x: list[Tensor]) -> Iterator[None]:
         """Span one step: copy the buffers, and look for modules if that is still due."""
-        self._buffers = [Buffers(self._buffered)]
+        self._buffers = [Buffers(_training(self._buffered))]
         with contextlib.ExitStack() as stack:
             stack.callback(STEP_SWITCHES.reset, STEP_SWITCHES.set(self._switches))
             if not self.complete:
@@ -93,7 +99,7 @@ class Modules:
 
     def frozen(self, weights: Iterable[Tensor]) -> contextlib.AbstractContextManager[None]:
         """Switch the weights' gradients off, unless FSDP has them: it plans by those flags."""
-        return frozen(weights if self.mesh is None else ())
+        return frozen(weights) if self.mesh is None else contextlib.nullcontext()
 
     def restore_buffers(self) -> None:
         """Undo this step's changes to buffers, such as running statistics."""
@@ -102,7 +108,7 @@ class Modules:
     @contextlib.contextmanager
     def preserving_buffers(self) -> Iterator[None]:
         """Undo, on leaving, what the forward passes within did to buffers."""
-        self._buffers.append(Buffers(self._buffered))
+        self._buffers.append(Buffers(_training(self._buffered)))
         try:
             yield
         finally:
@@ -152,7 +158,7 @@ class Modules:
         self.replicas += replicas
         self.parameters += parameters
         for buffers in self._buffers:
-            buffers.add(buffered)
+            buffers.add(_training(buffered))
         self._apply_mode(switches, replicas, parameters)
         if parameters and self._tested and self.complete and self.in_inner_pass:
             self._tested = False

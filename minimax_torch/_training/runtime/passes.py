@@ -1,4 +1,4 @@
-"""What the inner passes and the weight pass of one step share."""
+"""The calls of the closure and the constraints, for the inner passes and the weight pass."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ from torch import Tensor
 from ... import _torch_internals
 from ..._adversary.base import Mode
 from ..._model.random_layers import Restart
+from ..._problem.bound import Bound
 from ..._problem.closure import Call, Closure, call
-from ..._problem.constraints import Constraint, PooledBound
+from ..._problem.constraints import Constraint
 from ..._problem.game import Game
 from ..._problem.multipliers import ExampleMultipliers
 from .deferred_checks import DeferredChecks
@@ -35,7 +36,7 @@ class ConstraintValue:
     count: Tensor | None
     index: Tensor | None = None
     closure: int = 0  # the micro-batch's number
-    sums: Tensor | None = None  # of a `PooledBound`, like the next
+    sums: Tensor | None = None  # of a `Bound`, like the next
     carried: Tensor | None = None
 
     def multiplier(self) -> Tensor:
@@ -60,6 +61,8 @@ class Passes:
     inner_count: int = 0  # inner passes so far
     # The adversary's constraints' values: None once one has had a gradient in some inner pass.
     unreached: dict[str, Tensor | None] = field(default_factory=dict)
+    # The multipliers that the inner loop fitted to single examples, by micro-batch and constraint.
+    fitted: dict[tuple[int, str], Tensor] = field(default_factory=dict)
     _closure: int = 0  # the one called last
 
     @property
@@ -88,7 +91,7 @@ class Passes:
 
     def read(self, constraint: Constraint, outputs: Any) -> ConstraintValue:
         """Evaluate a constraint, and tie its entries to examples if they belong to them."""
-        if isinstance(constraint.fn, PooledBound) and not constraint.per_example:
+        if isinstance(constraint.fn, Bound) and not constraint.per_example:
             constraint.require_outputs(outputs)
             sums = constraint.fn.sums(outputs)
             value, counts, carried = constraint.fn.value(sums, constraint.earlier)
@@ -103,14 +106,13 @@ class Passes:
         index = batch.index if batch else None
         if constraint.index is not None and self._closure < len(self.closures):
             index = torch.as_tensor(constraint.index(), device=value.device).long()
-        examples = len(index) if index is not None else len(batch) if batch else None
-        if len(batches) > 1 and (
-            (constraint.per_example and batch is None)
-            or (
-                constraint.per_example is not False and value.shape[:1] == (sum(map(len, batches)),)
-            )
-        ):
-            raise _several_batches_error(constraint)
+        examples = len(batch) if batch else None
+        if index is not None:
+            examples = len(index)
+        if len(batches) > 1 and constraint.per_example is not False:
+            spans_all = value.shape[:1] == (sum(map(len, batches)),)
+            if spans_all or (constraint.per_example and batch is None):
+                raise _several_batches_error(constraint)
         constraint.check_shape(value, examples)
         if not constraint.per_example:
             return ConstraintValue(constraint, value, count)
@@ -124,6 +126,13 @@ class Passes:
                 differ = (other.index != batch.index).any()
                 self.checks.expect_not(differ, lambda: _several_batches_error(constraint))
         return ConstraintValue(constraint, value, None, index, self._closure)
+
+    def masked(self, leaf: Tensor, gradient: Tensor) -> Tensor:
+        """Zero a non-finite gradient where a mask holds the input fixed, as on silent padding."""
+        for batch in self.game.used:
+            if batch.leaf is leaf and batch.mask is not None:
+                return torch.where(batch.mask | gradient.isfinite(), gradient, 0.0)
+        return gradient
 
     def scaled(self, objective: Tensor) -> Tensor:
         """Apply the loss scale, if there is one."""
