@@ -79,7 +79,7 @@ class Setup:
     def _adversary_variables(self, closure: Closure) -> list[tuple[Tensor, Operator | None]]:
         game = self.game
         if any(adversary.per_example for adversary in game.adversaries):
-            game.begin_call(0, Mode.FIXED)
+            game.begin_call(0, Mode.ASCEND)  # in which a second input gets a batch of its own
             with torch.enable_grad():
                 closure()  # shows which batches are attacked
             for tensor in game.x + [block.tensor for block in game.blocks]:
