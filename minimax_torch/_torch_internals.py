@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,8 +20,12 @@ from torch.nn.parallel import DistributedDataParallel
 
 # torch and its schedulers put a few wrappers between a caller and `step`.
 CALLER_DEPTH = 12
-# Prefixes of the names of autograd nodes that leave the values as they are.
-RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
+# Names of autograd nodes: those that shift, scale, average or move values, and linear layers.
+PASSING = re.compile(
+    r"(Add|Sub|Rsub|Mul|Div|Neg|Mean|Sum|Cat|Stack|(Unsafe)?View|Reshape\w*|Squeeze|Unsqueeze"
+    r"|Select|Slice|Index|Permute|Transpose|T|ToCopy|Clone|Upsample\w+|\w+Pool\w+)Backward\d"
+)
+LINEAR = re.compile(r"(Addmm|Mm|Mv|Bmm|Convolution|\w+Norm)Backward\d|.*AccumulateGrad")
 
 
 def is_reentrant_checkpoint_error(error: RuntimeError) -> bool:
@@ -43,12 +48,14 @@ def is_division(node: Node) -> bool:
     return node.name().startswith("Div")
 
 
-def is_sigmoid_output(tensor: torch.Tensor) -> bool:
-    """Say whether the tensor's graph ends in a sigmoid, changes of shape aside."""
+def ends_in_sigmoid(tensor: torch.Tensor) -> bool | None:
+    """Say whether the tensor's graph ends in a sigmoid or in a linear layer; None if in neither."""
     node = tensor.grad_fn
-    while node is not None and node.name().startswith(RESHAPES):
-        node = node.next_functions[0][0]
-    return node is not None and node.name().startswith("Sigmoid")
+    while node is not None and PASSING.fullmatch(node.name()):
+        node = next((source for source, _ in node.next_functions if source is not None), None)
+    if node is not None and node.name().startswith("Sigmoid"):
+        return True
+    return False if node is not None and LINEAR.fullmatch(node.name()) else None
 
 
 def is_compiled(model: torch.nn.Module) -> bool:

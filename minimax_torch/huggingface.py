@@ -18,10 +18,11 @@ from ._adversary.examples import Perturb
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
 from ._huggingface.inputs import AttackedModel, Inputs, is_encoder_decoder
-from ._huggingface.labels import Labels, logits_in
+from ._huggingface.labels import Labels
 from ._huggingface.optimizer import TrainerOptimizer, no_event
 from ._huggingface.robust_metrics import BatchAttack, same_batches_afterwards
 from ._model.indexed import Indexed
+from ._model.outputs import find_logits
 from ._optimizer.optimizer import FALOptimizer
 from ._torch_internals import is_compiled, uncompiled
 from .formulations import Outputs
@@ -274,7 +275,7 @@ class AdversarialTrainer(Trainer):
                 )
             loss, output = self.compute_loss(model, attacked, True, num_items_in_batch=items)
         classified = labels.classified(output, clean)
-        logits, targets = classified or (logits_in(output), labels.of(clean))
+        logits, targets = classified or (find_logits(output), labels.of(clean))
         losses: Any = classified and F.cross_entropy(logits, targets, reduction="none")
         inputs, perturbed = seen or [next(iter(clean.values()))] * 2
         return _weighted(loss, weight), Outputs(inputs, perturbed, targets, logits, losses, clean)

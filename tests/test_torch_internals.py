@@ -46,8 +46,8 @@ def test_divisions_are_recognized():
 
 def test_a_final_sigmoid_is_recognized():
     x = torch.ones(2, 1, requires_grad=True)
-    outputs = x.sigmoid()[:, 0].clone().view(1, 2).double(), x.sigmoid() * 2, x
-    assert [*map(internals.is_sigmoid_output, outputs)] == [True, False, False]
+    outputs = x.sigmoid()[:, 0].clone().view(1, 2).double(), 0.5 * (x @ x.T) + 1, x.exp(), x
+    assert [*map(internals.ends_in_sigmoid, outputs)] == [True, False, None, None]
 
 
 def test_compiled_modules_are_recognized_and_can_run_eagerly():

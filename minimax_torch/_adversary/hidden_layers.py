@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._model.modes import overridden
-from .._model.outputs import first_of, with_first
+from .._model.layers import on_output
+from .._model.modes import Override, overridden
 from .._torch_internals import (
     in_function_forward,
     next_node_number,
@@ -52,11 +52,13 @@ class LayerAttack:
         """Span the block."""
         start, self._open = next_node_number(), True
         self._nodes = range(start, sys.maxsize)
-        handle = self.module.register_forward_hook(self._hook)
+        handle = on_output(self.module, self._perturbed)
         # A transformers layer runs its hooks inside its own checkpoint, which may be reentrant.
-        own = getattr(self.module, "gradient_checkpointing", None) is True
+        overrides: list[Override] = []
+        if getattr(self.module, "gradient_checkpointing", None) is True:
+            overrides.append((self.module, "gradient_checkpointing", False))
         try:
-            with uncompiled(), overridden([(self.module, "gradient_checkpointing", False)] * own):
+            with uncompiled(), overridden(overrides):
                 yield
         finally:
             self._nodes, self._open = range(start, next_node_number()), False
@@ -72,14 +74,14 @@ class LayerAttack:
                 "calls: one layer of a ModuleList, not the list."
             )
 
-    def _hook(self, module: nn.Module, arguments: Any, output: Any) -> Any:
+    def _perturbed(self, clean: Tensor, arguments: Any) -> Tensor | None:
         node = running_node_number()
         if node is not None:
             recomputing = node in self._nodes and self._calls
-            return with_first(output, self._again(first_of(output))) if recomputing else None
+            return self._again(clean) if recomputing else None
         if not self._open:
             return None
-        clean, ascending = first_of(output), self.adversary.mode is Mode.ASCEND
+        ascending = self.adversary.mode is Mode.ASCEND
         if ascending and in_function_forward():
             raise ValueError(
                 "The module given to at() runs inside a reentrant checkpoint, which hides it from "
@@ -89,7 +91,7 @@ class LayerAttack:
         self._calls.append((clean.detach(), perturb))
         # A frozen backbone may run under no_grad, while the head needs the gradient.
         with torch.set_grad_enabled(torch.is_grad_enabled() or ascending):
-            return with_first(output, perturb(clean))
+            return perturb(clean)
 
     def _again(self, clean: Tensor) -> Tensor:
         """Repeat the perturbation of the call that gave this output."""

@@ -1,4 +1,4 @@
-"""What the first batch shows: the kind of task, a final sigmoid, and randomness."""
+"""What the model and a batch show: the kind of task, a final sigmoid, and randomness."""
 
 from __future__ import annotations
 
@@ -7,34 +7,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model.batches import Examples
-from .._model.outputs import tensor_of
-from .._tensors import upcast
-from .._torch_internals import is_sigmoid_output, uncompiled
+from .._model.calls import Examples
+from .._model.outputs import span_logits, tensor_of
+from .._torch_internals import ends_in_sigmoid, uncompiled
 from . import tasks
 from .search import ROUNDING
 
 REPEATS = 2  # further passes over the first batch, which look for randomness
-FAR, SATURATED = 1e3, 1e-3  # inputs this far out bring a sigmoid this close to 0 or 1
 # Another entry of a tuple is clearly better than the first: by this much, on more than a few.
 CLEARLY_BETTER, FEW = 0.3, 8
 
 
-def detect_task(batch: Examples, output: Any) -> tasks.Task:
+def detect_task(
+    batch: Examples, output: Any, multilabel: bool | None, next_token: bool
+) -> tasks.Task:
     """Tell the task from the shapes of the model's output and of the targets."""
-    if tasks.has_spans(output):
+    if span_logits(output) is not None:
         return tasks.ManyLabels(1)
     found, targets = tensor_of(output), batch.targets
     shape, wanted = tuple(found.shape), tuple(targets.shape)
-    tokens = batch.source in ("input_ids", "inputs_embeds") or "attention_mask" in batch.arguments
+    tokens = {"input_ids", "inputs_embeds", "attention_mask"} & batch.call.arguments.keys()
+    one_hot = tasks.is_one_hot(targets) if multilabel is None else not multilabel
     task: tasks.Task
-    if found.ndim <= 2 and (targets.numel() == len(targets) or tasks.is_one_hot(targets)):
+    if found.ndim <= 2 and (targets.numel() == len(targets) or one_hot):
         task = tasks.Classification(one_hot=targets.numel() > len(targets))
         _check_first_entry(output, found, targets.argmax(1) if task.one_hot else targets.flatten())
     elif found.numel() == targets.numel() and found.squeeze().shape == targets.squeeze().shape:
         task = tasks.ManyLabels(None)
     elif wanted == shape[:-1] and tokens:  # even with as many tokens as classes
-        task = tasks.ManyLabels(-1, shifted=batch.adapter.predicts_next_token)
+        task = tasks.ManyLabels(-1, shifted=next_token)
     elif wanted in (shape[:1] + shape[2:], (shape[0], 1, *shape[2:])):
         task = tasks.ManyLabels(1)
     elif wanted == shape[:-1]:
@@ -44,8 +45,24 @@ def detect_task(batch: Examples, output: Any) -> tasks.Task:
         raise ValueError(
             f"{which} of shape {shape} do not fit labels of shape {wanted}. {tasks.OWN_TASK}"
         )
-    task.sigmoid = _in_unit_interval(found) and _ends_in_sigmoid(batch)
     return task
+
+
+def detect_sigmoid(batch: Examples, task: tasks.Task, output: Any) -> bool | None:
+    """Say whether the outputs are a sigmoid's; None if only their range suggests it."""
+    if span_logits(output) is not None or not in_unit_interval(tensor_of(output)):
+        return False
+    with uncompiled():  # a compiled graph is a single node
+        found = ends_in_sigmoid(tensor_of(batch(batch.inputs.clone().requires_grad_())))
+    # Between several classes, a sigmoid changes no decision.
+    return found if is_yes_or_no(task, output) else bool(found)
+
+
+def is_yes_or_no(task: tasks.Task, output: Any) -> bool:
+    """Say whether each output is a decision of its own, and not one of several classes."""
+    if isinstance(task, tasks.ManyLabels):
+        return task.class_dim is None
+    return tensor_of(output)[0].numel() == 1
 
 
 def is_random(batch: Examples, task: tasks.Task, output: Any) -> bool:
@@ -66,29 +83,12 @@ def like_probabilities(outputs: Tensor) -> bool:
     """Say whether each row is one probability, or a distribution over the classes."""
     rows = outputs.reshape(len(outputs), -1).float()
     sums_to_one = rows.shape[1] == 1 or bool(((rows.sum(1) - 1).abs() < 1e-2).all())
-    return _in_unit_interval(rows) and sums_to_one
+    return in_unit_interval(rows) and sums_to_one
 
 
-def _in_unit_interval(values: Tensor) -> bool:
+def in_unit_interval(values: Tensor) -> bool:
+    """Say whether all values could be probabilities."""
     return bool(((values >= 0) & (values <= 1)).all())
-
-
-def _ends_in_sigmoid(batch: Examples) -> bool:
-    with uncompiled():  # a compiled graph is a single node
-        output = tensor_of(batch(batch.inputs.clone().requires_grad_()))
-    if is_sigmoid_output(output):
-        return True
-    if output[0].numel() > 1 and like_probabilities(output.movedim(1, -1).flatten(0, -2)):
-        return False  # a softmax
-    # The graph may be cut, or the sigmoid written by hand. Far from the data, a sigmoid saturates
-    # at 0 or 1, whereas logits pass them.
-    noise = torch.randn(batch.inputs.shape, generator=torch.Generator("cpu"), device="cpu")
-    with torch.no_grad():
-        shift = FAR * noise.to(batch.inputs)
-        far = upcast(torch.cat([tensor_of(batch(batch.inputs + s)) for s in (shift, -shift)]))
-    return _in_unit_interval(far) and bool(
-        ((far < SATURATED) & (far > 0)).any() | (far > 1 - SATURATED).any()
-    )
 
 
 def _check_first_entry(output: Any, first: Tensor, labels: Tensor) -> None:

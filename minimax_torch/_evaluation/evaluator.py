@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
 from typing import Any
 
 import torch
@@ -14,10 +14,11 @@ from torch.utils import data as torch_data
 from .. import _checks
 from .._adversary.perturbation import Perturbation
 from .._adversary.threat_model import checked_mask
-from .._model.batches import BatchAdapter, Examples
+from .._model.batches import BatchAdapter
+from .._model.calls import Examples
 from .._model.modes import under_attack
 from .._model.outputs import tensor_of
-from . import detection, tasks
+from . import coupling, detection, tasks
 from .constraints import DomainConstraints
 from .results import Columns
 from .search import Search, Settings, clean_outcome, seeded
@@ -45,6 +46,8 @@ class Evaluator:
     at: nn.Module | None
     task: tasks.Task | None = None  # detected by default
     undo_softmax: bool = True
+    multilabel: bool | None = None
+    probabilities: bool | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.model, torch.export.ExportedProgram):
@@ -67,26 +70,15 @@ class Evaluator:
 
     def run(self, data: Any, attack: Callable[[Search], None], progress: bool) -> tuple[str, ...]:
         """Call `attack` on every batch. Give the warnings, and return their texts."""
-        from tqdm.auto import tqdm
-
-        done, hidden = 0, None if progress else True  # None hides the bar unless on a terminal
-        bar = tqdm(
-            desc="Attack",
-            total=_length(data),
-            unit=" examples",
-            leave=False,
-            delay=PROGRESS_DELAY,
-            disable=hidden,
-        )
-        with bar, under_attack(self.model):
-            for batch in self.adapter.batches(data):
-                # A random model's attack must not see the draws that judge it.
-                with seeded(batch.inputs.device, self.seed + done + 1):
-                    if search := self._search(batch, done, data):
-                        attack(search)
-                        self.columns.add(infeasible=search.score == torch.inf)
-                done += len(batch)
-                bar.update(len(batch))
+        try:
+            done = self._attack_batches(data, attack, progress)
+        except tasks.NotOneHotError:
+            if self.multilabel is not None or self.task is not None or isinstance(data, Iterator):
+                raise
+            # The first batches had one label each by chance.
+            self.multilabel, self._settings, self.adapter.calls = True, None, 0
+            self.columns.parts.clear()
+            done = self._attack_batches(data, attack, progress)
         if not self.columns.parts:
             raise ValueError("There are no examples to evaluate, or none with a label.")
         if self.target is not None and torch.as_tensor(self.target).numel() not in (1, done):
@@ -96,33 +88,59 @@ class Evaluator:
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         return messages
 
-    def _search(self, batch: Examples, done: int, data: Any) -> Search | None:
-        """Check a batch and note its clean outcome. `done` examples came before it."""
-        batch = dataclasses.replace(batch, mask=self._mask_for(batch, done, data))
+    def _attack_batches(self, data: Any, attack: Callable[[Search], None], progress: bool) -> int:
+        """Return the number of examples, with those that have no label."""
+        from tqdm.auto import tqdm
+
+        done = 0
+        bar = tqdm(
+            desc="Attack",
+            total=_length(data),
+            unit=" examples",
+            leave=False,
+            delay=PROGRESS_DELAY,
+            disable=None if progress else True,  # None hides the bar unless on a terminal
+        )
+        with bar, under_attack(self.model):
+            for batch in self.adapter.batches(data):
+                # A random model's attack must not see the draws that judge it.
+                with seeded(batch.rows.device, self.seed + done + 1):
+                    if search := self._search(batch, data):
+                        attack(search)
+                        self.columns.add(infeasible=search.score == torch.inf)
+                done += len(batch)
+                bar.update(len(batch))
+        return done
+
+    def _search(self, batch: Examples, data: Any) -> Search | None:
+        """Check a batch and note its clean outcome."""
+        batch = dataclasses.replace(batch, mask=self._mask_for(batch, data))
         ball = self.attack.threat_model.batch(batch.inputs, None, batch.mask)
         if ball.overshoot() > 0:
             raise ball.bounds_error()
-        with torch.no_grad():
-            output = batch(batch.inputs)
+        output = self.adapter.clean_output(batch)
         settings = self._settings = self._settings or self._detect(batch, output)
         task, like_probabilities = settings.task, False
-        if classifies := isinstance(task, tasks.Classification):
-            like_probabilities = not task.sigmoid and detection.like_probabilities(
-                tensor_of(output)
+        if task.sigmoid and not detection.in_unit_interval(tensor_of(output)):
+            raise ValueError(
+                "The outputs were taken for probabilities, but some lie outside [0, 1]. If they "
+                "are logits, pass probabilities=False."
             )
-            task.softmax = (
-                like_probabilities and self.undo_softmax and tensor_of(output)[0].numel() > 1
-            )
+        if isinstance(task, tasks.Classification) and not detection.is_yes_or_no(task, output):
+            undecided = not task.sigmoid and self.probabilities is None
+            like_probabilities = undecided and detection.like_probabilities(tensor_of(output))
+            task.softmax = bool(self.probabilities) or (like_probabilities and self.undo_softmax)
+        coupled = coupling.examples_interact(batch, settings.random)
         read = task.read(output)
         labels = task.targets(batch.targets, read)
-        targets = labels if self.target is None else self._target_for(read, done, data)
+        targets = labels if self.target is None else self._target_for(read, batch.start, data)
         batch, labelled = dataclasses.replace(batch, targets=targets), task.labelled(labels)
         if not labelled.any():
             return None
         if not labelled.all():
             batch, labels, read = batch[labelled], labels[labelled], read[labelled]
         clean = clean_outcome(batch, settings, read)
-        if classifies:
+        if isinstance(task, tasks.Classification):
             self.columns.add(
                 clean=tasks.is_right(clean.read, labels),
                 predictions=clean.read.argmax(1),
@@ -131,10 +149,13 @@ class Evaluator:
         else:
             self.columns.add(clean=clean.score)
         self.columns.add(labels=labels)
+        if coupled:
+            self.adapter.warnings[coupling.WARNING] = None
+            return coupling.JointSearch(batch, settings, clean)
         return Search(batch, settings, clean)
 
     def _detect(self, batch: Examples, output: Any) -> Settings:
-        task = self.task or detection.detect_task(batch, output)
+        task = self.task or self._detect_task(batch, output)
         if self.target is not None:
             if not isinstance(task, tasks.Classification):
                 raise ValueError("target needs a classifier with one label for each example.")
@@ -151,7 +172,22 @@ class Evaluator:
             task, self.attack.threat_model, self.constraints, self.seed, random, samples
         )
 
-    def _mask_for(self, batch: Examples, done: int, data: Any) -> Tensor | None:
+    def _detect_task(self, batch: Examples, output: Any) -> tasks.Task:
+        next_token = self.adapter.predicts_next_token
+        task = detection.detect_task(batch, output, self.multilabel, next_token)
+        if self.probabilities is not None:
+            task.sigmoid = self.probabilities and detection.is_yes_or_no(task, output)
+            return task
+        sigmoid = detection.detect_sigmoid(batch, task, output)
+        if sigmoid is None:
+            self.adapter.warnings[
+                "The first batch's outputs all lie in [0, 1], so they are taken for probabilities, "
+                "with a threshold of 0.5. Pass probabilities=True or False to say what they are."
+            ] = None
+        task.sigmoid = sigmoid is not False
+        return task
+
+    def _mask_for(self, batch: Examples, data: Any) -> Tensor | None:
         mask = self.mask
         if mask is None:
             return batch.mask
@@ -159,7 +195,7 @@ class Evaluator:
             mask = mask(batch.inputs)
         elif getattr(mask, "ndim", 0) == batch.inputs.ndim and len(mask) > 1:
             _check_order("mask", data)
-            mask = mask[done : done + len(batch)]
+            mask = mask[batch.start : batch.start + len(batch)]
         mask = checked_mask(mask, batch.inputs)
         return mask if batch.mask is None else mask & batch.mask
 
@@ -167,11 +203,9 @@ class Evaluator:
         given, (count, classes) = torch.as_tensor(self.target, device=logits.device), logits.shape
         if given.numel() > 1:
             _check_order("target", data)
-        target = (
-            given.flatten()[done : done + count]
-            if given.numel() > 1
-            else given.reshape(1).repeat(count)
-        )
+            target = given.flatten()[done : done + count]
+        else:
+            target = given.reshape(1).repeat(count)
         if (
             len(target) < count
             or ((target < 0) | (target >= classes) | (target.float() % 1 != 0)).any()

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._model.outputs import logits_of, tensor_of
+from .._model.outputs import logits_of, span_logits, tensor_of
 from .._tensors import upcast
 
 PerExample = Callable[[Any, Tensor], Tensor]
@@ -19,6 +19,10 @@ OWN_TASK = "For another task, such as regression, pass `loss` and `score`."
 SMOOTHING = 0.02  # of the maximum over classes in a targeted attack, as a share of the clean margin
 # Widths of the sigmoid that counts wrong labels, as shares of an example's mean clean margin.
 TEMPERATURES = (0.5, 0.15, 0.05)
+
+
+class NotOneHotError(ValueError):
+    """Labels that were taken for one-hot rows have a row with no 1, or with several."""
 
 
 class Task:
@@ -80,6 +84,11 @@ class Classification(Task):
         labels, classes = given, read.shape[1]
         if self.one_hot and is_one_hot(given):
             return given.argmax(1)
+        if self.one_hot and given.shape == read.shape and _are_classes(given, 2):
+            raise NotOneHotError(
+                "Some rows of the labels are one-hot, and others are not. For a yes or no on each "
+                "of several labels, pass multilabel=True."
+            )
         labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
         if labels.shape != read.shape[:1] or not _are_classes(labels, classes):
             raise ValueError(
@@ -97,14 +106,14 @@ class Classification(Task):
         return list(_others(clean, targets).topk(min(9, clean.shape[1] - 1)).indices.unbind(1))
 
     def loss(self, read: Tensor, targets: Tensor, variant: Tensor | None) -> Tensor:
-        """Return the lead of the class `variant`, or of the best wrong class, over the label."""
-        rival = _others(read, targets).amax(1) if variant is None else _pick(read, variant)
-        return rival - _pick(read, targets)
+        """Return the margin of the class `variant`, or of the best wrong one, over the label."""
+        other = _others(read, targets).amax(1) if variant is None else _pick(read, variant)
+        return other - _pick(read, targets)
 
     def pgd_variant(self, clean: Tensor, targets: Tensor, restart: int) -> Tensor | None:
         """After the first restart, aim at the best, second best, ... wrong class.
 
-        Unlike the cross-entropy, that class's lead does not saturate when the logits are large.
+        Unlike the cross-entropy, that class's margin does not saturate when the logits are large.
         """
         if restart == 0:
             return None
@@ -126,11 +135,11 @@ class Targeted(Classification):
         return [_temperature(SMOOTHING * self.loss(clean, targets, None).abs())]
 
     def loss(self, read: Tensor, targets: Tensor, variant: Tensor | None) -> Tensor:
-        """Return the target's lead over all other classes, smoothed at a temperature `variant`."""
+        """Return the target's margin over the other classes, smoothed at temperature `variant`."""
         if variant is None:
             return -super().loss(read, targets, None)
-        leads = _others(read, targets) - _pick(read, targets)[:, None]
-        return -variant * (leads / variant[:, None]).logsumexp(1)
+        margins = _others(read, targets) - _pick(read, targets)[:, None]
+        return -variant * (margins / variant[:, None]).logsumexp(1)
 
     def pgd_variant(self, clean: Tensor, targets: Tensor, restart: int) -> Tensor | None:
         return self.variants(clean, targets)[0] if restart % 2 else None
@@ -149,8 +158,8 @@ class ManyLabels(Task):
 
     def read(self, output: Any) -> Tensor:
         """Return logits of shape (examples, classes, positions)."""
-        if has_spans(output):
-            return upcast(torch.stack((output["start_logits"], output["end_logits"]), 2))
+        if (spans := span_logits(output)) is not None:
+            return spans.transpose(1, 2)
         logits = super().read(output)
         if self.class_dim is not None:
             return logits.movedim(self.class_dim, 1).flatten(2)
@@ -199,7 +208,7 @@ class ManyLabels(Task):
         return losses.clamp(max=math.log(2 * read.shape[1])).sum(1)
 
     def _margins(self, read: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each label's lead over the best other class, and which of them count."""
+        """Return each label's margin over the best other class, and which of them count."""
         labels = targets.clamp(min=0)
         margins = _pick(read, labels) - _others(read, labels).max(1).values
         counted = (targets >= 0) & margins.isfinite()
@@ -236,17 +245,9 @@ def is_right(logits: Tensor, labels: Tensor) -> Tensor:
 
 def is_one_hot(labels: Tensor) -> bool:
     """Say whether each row holds a single 1 among zeros."""
-    rows = labels.ndim == 2 and labels.shape[1] > 1
-    return (
-        rows
-        and _are_classes(labels, 2)
-        and bool(((labels >= 0).all() & (labels.sum(1) == 1)).all())
-    )
-
-
-def has_spans(output: Any) -> bool:
-    """Say whether this is the output of a model for extractive question answering."""
-    return isinstance(output, Mapping) and "start_logits" in output and "end_logits" in output
+    if labels.ndim != 2 or labels.shape[1] < 2 or not _are_classes(labels, 2):
+        return False
+    return bool((labels.sum(1) == 1).all())
 
 
 def _pick(logits: Tensor, classes: Tensor) -> Tensor:

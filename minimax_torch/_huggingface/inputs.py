@@ -6,7 +6,7 @@ import contextlib
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,7 +15,9 @@ from torch import Tensor, nn
 from .._adversary.examples import Perturb
 from .._adversary.hidden_layers import LayerAttack
 from .._adversary.perturbation import Perturbation
+from .._model.layers import embedding_tables, on_output
 from .._model.modes import overridden
+from .._model.padding import MASKS, input_mask, token_mask
 from .normalization import adopt_normalization
 
 Inputs = dict[str, Any]
@@ -23,13 +25,6 @@ Inputs = dict[str, Any]
 Perturber = Callable[[Perturbation, Tensor, Tensor | None], Perturb]
 
 TOKENS = "input_ids"
-# The floating-point inputs in order of preference, each with the name of its padding mask.
-MASKS = {
-    "pixel_values": "pixel_mask",
-    "inputs_embeds": "attention_mask",
-    "input_features": "attention_mask",
-    "input_values": "attention_mask",
-}
 
 
 class AttackedModel:
@@ -48,7 +43,7 @@ class AttackedModel:
     ) -> None:
         self.model, self.attacks = model, attacks
         self._processor, self._label_names = processor, label_names
-        self._tables = _embedding_tables(model)
+        self._tables = embedding_tables(model)
         self._has_decoder = any(map(is_encoder_decoder, model.modules()))
         # In training mode, wav2vec2's encoder sets its input's `requires_grad`, which needs a leaf.
         self._for_input_gradients = [
@@ -67,7 +62,7 @@ class AttackedModel:
         with contextlib.ExitStack() as stack:
             if not self._hooked:
                 for table in self._tables:
-                    stack.enter_context(table.register_forward_hook(self._on_lookup))
+                    stack.enter_context(on_output(table, functools.partial(self._on_lookup, table)))
                 self._hooked = True
                 stack.callback(setattr, self, "_hooked", False)
             yield
@@ -85,7 +80,7 @@ class AttackedModel:
                     for key in keys:
                         if "pixel_values" in key:
                             adopt_normalization(attack, self._processor)
-                        perturb = perturber(attack, batch[key], _input_mask(clean, key))
+                        perturb = perturber(attack, batch[key], input_mask(clean, key))
                         batch[key] = perturb(batch[key])
                         if batch[key].requires_grad:
                             stack.enter_context(overridden(self._for_input_gradients))
@@ -110,7 +105,7 @@ class AttackedModel:
                 "module in AdversarialTrainer's at=."
             )
 
-    def _on_lookup(self, table: nn.Module, arguments: Any, vectors: Tensor) -> Tensor | None:
+    def _on_lookup(self, table: nn.Module, vectors: Tensor, arguments: Any) -> Tensor | None:
         if self._ready is not None:
             ready, self._ready = self._ready, None
             return ready.reshape(vectors.shape)
@@ -179,7 +174,7 @@ class _Pass:
             return vectors
         texts = vectors.transpose(0, 1) if time_first else vectors.reshape(*shape, -1)
         for attack in self.on_tokens:
-            texts = self.perturber(attack, texts, _leading(self.mask, texts))(texts)
+            texts = self.perturber(attack, texts, token_mask(self.mask, texts))(texts)
         return texts.transpose(0, 1) if time_first else texts.reshape(vectors.shape)
 
     def at_layer(self, attack: Perturbation, states: Tensor) -> Perturb:
@@ -188,7 +183,7 @@ class _Pass:
         # A multiple-choice model runs each choice as a row of its own.
         choices = isinstance(ids, Tensor) and ids.ndim == 3 and len(states) == ids.shape[:2].numel()
         examples = states.unflatten(0, self.batch[TOKENS].shape[:2]) if choices else states
-        perturb = self.perturber(attack, examples, _leading(self.mask, examples))
+        perturb = self.perturber(attack, examples, token_mask(self.mask, examples))
         return lambda clean: perturb(clean.reshape(examples.shape)).reshape(clean.shape)
 
     def _key_of(self, ids: Tensor) -> tuple[str | None, bool]:
@@ -213,40 +208,6 @@ class _Pass:
 def is_encoder_decoder(model: nn.Module) -> bool:
     """Say whether the model's config says so."""
     return getattr(getattr(model, "config", None), "is_encoder_decoder", False)
-
-
-def _embedding_tables(model: nn.Module) -> list[nn.Module]:
-    """Return the word embeddings of each transformer in the model, or else its first table."""
-
-    def declared(module: Any) -> list[nn.Module]:
-        with contextlib.suppress(AttributeError, NotImplementedError):
-            if (table := module.get_input_embeddings()) is not None:
-                return [table]
-        return [table for child in module.children() for table in declared(child)]
-
-    tables = declared(model) or [m for m in model.modules() if isinstance(m, nn.Embedding)][:1]
-    # An encoder may look tokens up in a module of its own that shares the table's weight.
-    shared = {(type(table), id(getattr(table, "weight", table))) for table in tables}
-    return [m for m in model.modules() if (type(m), id(getattr(m, "weight", m))) in shared]
-
-
-def _input_mask(batch: Mapping[str, Any], key: str) -> Tensor | None:
-    name = next((name for name in MASKS if name in key), None)
-    mask = batch.get(key.replace(name, MASKS[name]) if name else "attention_mask")
-    inputs = batch[key]
-    if not isinstance(mask, Tensor):
-        return None
-    channels_first = mask.shape == inputs.shape[:1] + inputs.shape[2:]  # images; Whisper's features
-    if channels_first and (name == "pixel_values" or _leading(mask, inputs) is None):
-        return mask.bool()[:, None]
-    return _leading(mask, inputs)
-
-
-def _leading(mask: Any, values: Tensor) -> Tensor | None:
-    """Shape a mask of the first dimensions to broadcast, or return None if it is no such mask."""
-    if not isinstance(mask, Tensor) or mask.shape != values.shape[: mask.ndim]:
-        return None
-    return mask.bool()[(..., *[None] * (values.ndim - mask.ndim))]
 
 
 def _is_float(value: Any) -> bool:

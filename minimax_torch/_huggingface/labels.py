@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 from transformers.trainer_pt_utils import find_batch_size
 
-from .._model.outputs import logits_of
+from .._model.outputs import find_logits, logits_of
 from .inputs import Inputs, is_encoder_decoder
 
 IGNORED = -100
@@ -46,7 +46,7 @@ class Labels:
 
     def classified(self, output: Any, batch: Inputs) -> tuple[Tensor, Tensor] | None:
         """Return the logits and the classes, if the task is to choose one class per example."""
-        logits, labels = logits_in(output), self.of(batch)
+        logits, labels = find_logits(output), self.of(batch)
         if not (isinstance(logits, Tensor) and isinstance(labels, Tensor)):
             return None
         if labels.is_floating_point() or getattr(self._config, "problem_type", "") == "regression":
@@ -54,12 +54,3 @@ class Labels:
         if logits.ndim != 2 or labels.shape not in ((len(logits),), (len(logits), 1)):
             return None
         return logits_of(logits), labels.flatten().to(logits.device, torch.long)
-
-
-def logits_in(output: Any) -> Any:
-    """Find the logits in what `compute_loss` returned beside the loss, or return None."""
-    if isinstance(output, Mapping):
-        return output.get("logits")
-    if isinstance(output, (tuple, list)):  # the loss comes first, if the model computed it
-        return next((part for part in output if isinstance(part, Tensor) and part.ndim), None)
-    return output if isinstance(output, Tensor) else getattr(output, "logits", None)

@@ -19,7 +19,9 @@ from .._adversary.batch import Batch
 from .._adversary.examples import Perturb
 from .._adversary.perturbation import Perturbation
 from .._evaluation.robustness import evaluate
+from .._evaluation.tasks import is_right
 from .._model.modes import under_attack
+from .._model.rows import take
 from .._tensors import upcast
 from .inputs import AttackedModel, Inputs, Perturber
 from .labels import IGNORED, Labels
@@ -184,14 +186,7 @@ class _Classifier(nn.Module):
         self.attack, self.batch, self.examples = attack, batch, examples
 
     def forward(self, attacked: Tensor, rows: Tensor) -> Tensor:
-        def part(value: Any) -> Any:
-            if isinstance(value, Tensor) and value.shape[:1] == (self.examples,):
-                return value[rows.to(value.device)]
-            if isinstance(value, list) and len(value) == self.examples:
-                return [value[row] for row in rows.tolist()]
-            return value
-
-        batch = {key: part(value) for key, value in self.batch.items()}
+        batch = take(self.batch, rows, self.examples)
         return self.attack.classify(batch, _replacing(attacked))[0]
 
 
@@ -201,5 +196,4 @@ def _replacing(values: Tensor) -> Perturber:
 
 def _scores(logits: Tensor, labels: Tensor) -> Tensor:
     """Return 1 for each right prediction, 0 for a wrong one, and NaN for an ignored label."""
-    right = (logits.argmax(1) == labels) & ~logits.isnan().any(1)
-    return torch.where(labels == IGNORED, torch.nan, right.float())
+    return torch.where(labels == IGNORED, torch.nan, is_right(logits, labels).float())

@@ -2,92 +2,43 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
+import functools
 import inspect
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from .._torch_internals import uncompiled
 from . import exported
+from .buffers import Buffers
+from .calls import BatchCall, Examples
+from .exported import Arguments
 from .indexed import Indexed
-from .outputs import first_of, with_first
+from .layers import embedding_tables
+from .padding import MASKS, input_mask, token_mask
 
 BATCH_SIZE = 250
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 SPAN_KEYS = ("start_positions", "end_positions")  # the targets of question answering
 HUGGING_FACE_KEYS = ("inputs_embeds", "pixel_values", "input_values", "input_features")
-INPUT_KEYS = (*HUGGING_FACE_KEYS, "inputs", "input", "images", "image", "x", "input_ids")
+PLAIN_KEYS = ("inputs", "input", "images", "image", "x")
+INPUT_KEYS = (*HUGGING_FACE_KEYS, *PLAIN_KEYS, "input_ids")
 LOADER_HINT = "Pass a DataLoader whose collate_fn pads the examples and stacks them into tensors."
 
 
-@dataclasses.dataclass(frozen=True)
-class Examples:
-    """One batch on the model's device. Indexing selects examples."""
-
-    adapter: BatchAdapter
-    inputs: Tensor  # what is attacked: an argument of the model, or the output of a layer
-    targets: Tensor
-    arguments: dict[int | str, Any]  # of the model, by position or by name
+class _Item(NamedTuple):
+    arguments: Arguments
     source: int | str  # which of them is the input
-    layers: Sequence[nn.Module] = ()  # if any, the output of the first one to run is attacked
-    mask: Tensor | None = None  # with a row per example, or one for all
+    targets: Tensor
 
-    def __len__(self) -> int:
-        return len(self.inputs)
 
-    def __call__(self, point: Tensor) -> Any:
-        """Run the model with a copy of `point`, which it may change, in place of the inputs."""
-        if not self.layers:
-            return self.adapter.call(self.arguments | {self.source: point.clone()}, len(point))
-        # The difference is zero, unless the layers below are random.
-        return self.hooked(lambda own: point.view(own.shape) + (own - self.inputs.view(own.shape)))
-
-    def __getitem__(self, rows: Tensor) -> Examples:
-        def part(value: Any) -> Any:
-            per_example = isinstance(value, Tensor) and value.shape[:1] == self.inputs.shape[:1]
-            return value[rows] if per_example else value
-
-        return dataclasses.replace(
-            self,
-            inputs=self.inputs[rows],
-            targets=self.targets[rows],
-            arguments={key: part(value) for key, value in self.arguments.items()},
-            mask=part(self.mask),
-        )
-
-    def hooked(self, change: Callable[[Tensor], Tensor]) -> Any:
-        """Run the model, and pass the attacked layer's first output through `change`."""
-        pending = [change]
-
-        def hook(module: nn.Module, arguments: Any, output: Any) -> Any:
-            if not pending:  # a decoder looks its tokens up in the encoder's table
-                return None
-            first = first_of(output)
-            if not isinstance(first, Tensor) or not first.is_floating_point():
-                raise TypeError(
-                    "`at` must return a floating-point tensor, or a tuple that starts with one, "
-                    f"but returned {getattr(first, 'dtype', type(first).__name__)}."
-                )
-            return with_first(output, pending.pop()(first))
-
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(uncompiled())  # a compiled graph would skip the hooks
-            for layer in self.layers:
-                stack.enter_context(layer.register_forward_hook(hook))
-            source = {self.source: self.arguments[self.source].clone()}
-            output = self.adapter.call(self.arguments | source, len(self))
-        if pending:
-            raise ValueError(
-                f"The model never called the {type(self.layers[0]).__name__} whose output is to be "
-                "attacked. Pass a module that it calls as `at`."
-            )
-        return output
+def call_with(model: Any, arguments: Arguments) -> Any:
+    """Call a model with arguments that are keyed by their position or their name."""
+    positional = [arguments[key] for key in sorted(k for k in arguments if isinstance(k, int))]
+    return model(*positional, **{k: v for k, v in arguments.items() if isinstance(k, str)})
 
 
 class BatchAdapter:
@@ -106,50 +57,63 @@ class BatchAdapter:
         generates = hasattr(model, "can_generate") and model.can_generate()  # in transformers
         self._is_seq2seq = generates and model.config.is_encoder_decoder
         self.predicts_next_token = generates and not self._is_seq2seq
+        self._found, self._stateful = Buffers(), False  # whether calls change the buffers
 
-    def call(self, arguments: dict[int | str, Any], examples: int) -> Any:
+    def call(self, arguments: Arguments, examples: int) -> Any:
         """Run the model on this many examples."""
         self.calls += examples
+        if self._stateful:  # or a quantizer's ranges would follow the attack
+            self._found.restore()
+        run = functools.partial(call_with, self.model)
         if self._fixed_size is None or self._fixed_size == examples:
-            return self._call(arguments)
-        return exported.in_batches_of(self._fixed_size, self._call, arguments, examples)
-
-    def _call(self, arguments: exported.Arguments) -> Any:
-        positional = [arguments[key] for key in sorted(k for k in arguments if isinstance(k, int))]
-        return self.model(*positional, **{k: v for k, v in arguments.items() if isinstance(k, str)})
+            return run(arguments)
+        return exported.in_batches_of(self._fixed_size, run, arguments, examples)
 
     def batches(self, data: Any) -> Iterator[Examples]:
-        """Yield the batches that hold examples."""
+        """Yield each batch that holds examples. The model must be in eval mode."""
+        self._found, start = Buffers(self.model.modules()), 0
+        for arguments, source, targets in self._items(data):
+            rows = torch.arange(len(arguments[source]), device=targets.device)
+            call = BatchCall(self.call, arguments, source, self._attacked_layers(source))
+            if not call.inputs.is_floating_point():
+                raise TypeError(
+                    f"Inputs must be floating-point, got {call.inputs.dtype}. Divide images by "
+                    "255; for tokens, pass the embedding layer as `at`."
+                )
+            yield Examples(call, rows, call.inputs, targets, _padding_mask(call), start)
+            start += len(rows)
+
+    def clean_output(self, batch: Examples) -> Any:
+        """Return the model's output on a whole batch. Call this before any part of it."""
+        output = batch.call.clean_output()
+        if batch.start == 0:
+            self._stateful = self._found.changed()
+        return output
+
+    def _items(self, data: Any) -> Iterator[_Item]:
         indexed = isinstance(data, Indexed) or isinstance(getattr(data, "dataset", 0), Indexed)
-        for item in _in_batches(data):
-            if isinstance(item, Mapping):
-                batch = self._from_dict({k: self._moved(item[k]) for k in item if k != "index"})
-            elif isinstance(item, (tuple, list)) and len(item) >= 2 + indexed:
-                batch = self._from_tuple(*map(self._moved, item[:-1] if indexed else item))
+        for given in _in_batches(data):
+            if isinstance(given, Mapping):
+                item = self._from_dict({k: self._moved(given[k]) for k in given if k != "index"})
+            elif isinstance(given, (tuple, list)) and len(given) >= 2 + indexed:
+                item = self._from_tuple(*map(self._moved, given[:-1] if indexed else given))
             else:
                 raise TypeError(
-                    f"A batch must be (inputs, labels, ...) or a dict, got {type(item).__name__}."
+                    f"A batch must be (inputs, labels, ...) or a dict, got {type(given).__name__}."
                 )
-            if not all(torch.is_tensor(t) and t.ndim for t in (batch.inputs, batch.targets)):
+            inputs = item.arguments[item.source]
+            if not all(torch.is_tensor(t) and t.ndim for t in (inputs, item.targets)):
                 raise TypeError(
                     f"A batch's inputs and its labels must each be one tensor. {LOADER_HINT}"
                 )
-            if not len(batch):
-                continue
-            if layers := self._attacked_layers(batch):
-                batch = _at_layers(dataclasses.replace(batch, layers=layers))
-            if not batch.inputs.is_floating_point():
-                raise TypeError(
-                    f"Inputs must be floating-point, got {batch.inputs.dtype}. Divide images by "
-                    "255; for tokens, pass the embedding layer as `at`."
-                )
-            yield dataclasses.replace(batch, mask=_padding_mask(batch))
+            if len(inputs):
+                yield item
 
     def _moved(self, value: Any) -> Any:
         # The copy also makes a tensor from inference mode fit for autograd.
         return value.detach().to(self._device, copy=True) if isinstance(value, Tensor) else value
 
-    def _from_tuple(self, inputs: Tensor, targets: Tensor, *rest: Any) -> Examples:
+    def _from_tuple(self, inputs: Tensor, targets: Tensor, *rest: Any) -> _Item:
         slots = [p for p in self._parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD][1:]
         takes_any = inspect.Parameter.VAR_POSITIONAL in self._kinds
         passed: list[Any] = []
@@ -162,9 +126,9 @@ class BatchAdapter:
                 passed.append(extra)
             elif isinstance(extra, Tensor) and (not like_index or (slot and optional)):
                 self._warn_unused(f"entry {number + 2} of each batch")
-        return Examples(self, inputs, targets, dict(enumerate((inputs, *passed))), 0)
+        return _Item(dict(enumerate((inputs, *passed))), 0, targets)
 
-    def _from_dict(self, item: dict[str, Any]) -> Examples:
+    def _from_dict(self, item: dict[str, Any]) -> _Item:
         if all(torch.is_tensor(item.get(key)) for key in SPAN_KEYS):
             item["labels"] = torch.stack([item.pop(key).flatten() for key in SPAN_KEYS], 1)
         target = next((key for key in TARGET_KEYS if key in item), None)
@@ -174,7 +138,9 @@ class BatchAdapter:
             if k != target and torch.is_tensor(v) and v.is_floating_point()
         ]
         has_tokens = "input_ids" in item and hasattr(self.model, "get_input_embeddings")
-        keys = ("input_ids",) if has_tokens else (*INPUT_KEYS[:-1], *floats[: len(floats) == 1])
+        keys = [] if has_tokens else [*HUGGING_FACE_KEYS, *PLAIN_KEYS]
+        if len(floats) == 1 and not has_tokens:
+            keys += floats
         source = next((key for key in (*keys, "input_ids") if key in item), None)
         if target is None or source is None:
             raise ValueError(
@@ -185,7 +151,7 @@ class BatchAdapter:
         takes_any = inspect.Parameter.VAR_KEYWORD in self._kinds
         standard = source in (*HUGGING_FACE_KEYS, "input_ids")
         slot = source if source in self._parameters or (takes_any and standard) else 0
-        arguments: dict[int | str, Any] = {slot: inputs}
+        arguments: Arguments = {slot: inputs}
         for key, value in item.items():
             if key in self._parameters or (takes_any and isinstance(value, Tensor)):
                 arguments[key] = value
@@ -198,18 +164,15 @@ class BatchAdapter:
             inputs = self.model.get_input_embeddings()(inputs).detach()
             slot = "inputs_embeds" if "inputs_embeds" in self._parameters else 0
             arguments[slot] = inputs
-        return Examples(self, inputs, targets, arguments, slot)
+        return _Item(arguments, slot, targets)
 
-    def _attacked_layers(self, batch: Examples) -> list[nn.Module]:
+    def _attacked_layers(self, source: int | str) -> list[nn.Module]:
         if self.at is not None:
             return [self.at]
-        if batch.source != "input_ids" or not hasattr(self.model, "get_input_embeddings"):
-            return []
-        # The ids stay in the call, since models find their padding and positions by them. An
-        # encoder may hold its own module around the shared weight.
-        table = self.model.get_input_embeddings()
-        twins = [module for module in self.model.modules() if isinstance(module, nn.Embedding)]
-        return [table, *(twin for twin in twins if twin.weight is getattr(table, "weight", None))]
+        # The ids stay in the call, since models find their padding and positions by them.
+        if source == "input_ids" and hasattr(self.model, "get_input_embeddings"):
+            return embedding_tables(self.model)
+        return []
 
     def _warn_unused(self, what: str) -> None:
         self.warnings[
@@ -218,45 +181,10 @@ class BatchAdapter:
         ] = None
 
 
-def _at_layers(batch: Examples) -> Examples:
-    """Return the batch with its layer's clean output as the attacked tensor."""
-    seen: list[Tensor] = []
-
-    def note(output: Tensor) -> Tensor:
-        seen.append(output.clone(memory_format=torch.contiguous_format))
-        return output
-
-    with torch.no_grad():
-        batch.hooked(note)
-    (clean,), leading = seen, batch.inputs.shape[:2]
-    if batch.inputs.ndim > 2 and clean.shape[:1] == (leading.numel(),):  # as in multiple choice
-        clean = clean.unflatten(0, leading) if leading[1] > 1 else clean
-    if clean.shape[:1] != leading[:1]:
-        raise ValueError(
-            f"The attacked layer's output has shape {tuple(clean.shape)}, but needs a row for each "
-            f"of the {len(batch)} examples. Choose a layer that puts the batch first."
-        )
-    return dataclasses.replace(batch, inputs=clean)
-
-
-def _padding_mask(batch: Examples) -> Tensor | None:
-    """Return which entries of the attacked tensor are not padding, if the batch tells."""
-    shape, pixels = batch.inputs.shape, batch.source == "pixel_values"
-    mask = batch.arguments.get("pixel_mask" if pixels else "attention_mask")
-    if not isinstance(mask, Tensor):
-        return None
-    if batch.layers or batch.source == "inputs_embeds":
-        forms = [mask[..., None]]
-    elif batch.source in HUGGING_FACE_KEYS:  # a waveform; channels or mel bins first; frames first
-        forms = [mask, mask[:, None], mask[..., None]]
-    else:
-        return None
-    for form in forms:
-        if form.ndim == len(shape) and all(
-            a in (1, b) for a, b in zip(form.shape, shape, strict=True)
-        ):
-            return form.bool()
-    return None
+def _padding_mask(call: BatchCall) -> Tensor | None:
+    if call.layers:
+        return token_mask(call.arguments.get("attention_mask"), call.inputs)
+    return input_mask(call.arguments, str(call.source)) if call.source in MASKS else None
 
 
 def _in_batches(data: Any) -> Any:
@@ -273,7 +201,10 @@ def _in_batches(data: Any) -> Any:
     columns = list(data.values() if keyed else data)
     if len({len(column) for column in columns}) > 1:
         lengths = " and ".join(str(len(column)) for column in columns)
-        raise ValueError(f"The inputs and labels must be equally many, but there are {lengths}.")
+        raise ValueError(
+            f"The inputs and labels must be equally many, but there are {lengths}. If the examples "
+            "share an argument, pass a list of batches that each hold it."
+        )
     parts = (
         [column[start : start + BATCH_SIZE] for column in columns]
         for start in range(0, len(columns[0]), BATCH_SIZE)

@@ -41,6 +41,13 @@ class Buffers:
             one = True if dtype == torch.bool else 1
             self._copies.append((own, list(torch._foreach_mul(own, one))))
 
+    def changed(self) -> bool:
+        """Say whether any buffer differs from its copy. This waits for the device."""
+        for layer, name, buffer, data in self._owners:
+            if getattr(layer, name) is not buffer or buffer.shape != data.shape:
+                return True
+        return not all(all(map(torch.equal, *pair)) for pair in self._copies)
+
     def restore(self) -> None:
         """Put the copies back."""
         for buffers, copies in self._copies:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+
+from .rows import joined, take
 
 Arguments = dict[int | str, Any]
 
@@ -43,22 +45,7 @@ def in_batches_of(
     size: int, call: Callable[[Arguments], Any], arguments: Arguments, examples: int
 ) -> Any:
     """Call on batches of this size, the last one filled up with repeats, and join the outputs."""
-
-    def part(value: Any, start: int) -> Any:
-        if not isinstance(value, Tensor) or value.shape[:1] != (examples,):
-            return value
-        return value[torch.arange(start, start + size, device=value.device) % examples]
-
-    starts = range(0, examples, size)
-    outputs = [call({k: part(v, start) for k, v in arguments.items()}) for start in starts]
-    return _joined(outputs, examples)
-
-
-def _joined(parts: list[Any], examples: int) -> Any:
-    first = parts[0]
-    if isinstance(first, Mapping):
-        return {key: _joined([part[key] for part in parts], examples) for key in first}
-    if isinstance(first, (tuple, list)):
-        entries = [_joined([*entry], examples) for entry in zip(*parts, strict=True)]
-        return getattr(first, "_make", type(first))(entries)  # a named tuple keeps its names
-    return torch.cat(parts)[:examples] if isinstance(first, Tensor) and first.ndim else first
+    rows = torch.arange(examples + size, device="cpu") % examples
+    parts = (rows[start : start + size] for start in range(0, examples, size))
+    outputs = [call(take(arguments, part, examples)) for part in parts]
+    return take(joined(outputs), rows[:examples], size * len(outputs))

@@ -1,8 +1,7 @@
-"""Finds the logits in a model's output, and the tensor to attack in a layer's."""
+"""Finds the logits in a model's output."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,25 +11,34 @@ from torch import Tensor
 from .._tensors import upcast
 
 
-def tensor_of(output: Any) -> Tensor:
-    """Find the logits in a model's output, which may be a dict or a tuple."""
+def find_logits(output: Any) -> Any:
+    """Return the logits in a model's output, which may be a dict or a tuple; or None."""
     if isinstance(output, Mapping):
-        key = next((key for key in ("logits", "out") if key in output), None)
-        output = output[key] if key else next(iter(output.values())) if len(output) == 1 else output
+        named = [output[key] for key in ("logits", "out") if key in output]
+        entries = named or (list(output.values()) if len(output) == 1 else [])
     elif hasattr(output, "logits"):
-        output = output.logits
-    elif isinstance(output, (tuple, list)):  # a scalar ahead of the logits is the model's loss
-        output = next((entry for entry in output if getattr(entry, "ndim", 1)), output)
-    if not isinstance(output, Tensor):
+        entries = [output.logits]
+    elif isinstance(output, (tuple, list)):
+        entries = list(output)
+    else:
+        entries = [output]
+    # A scalar ahead of the logits is the model's loss.
+    return next((entry for entry in entries if isinstance(entry, Tensor) and entry.ndim), None)
+
+
+def tensor_of(output: Any) -> Tensor:
+    """Return the logits in a model's output, in their own shape."""
+    logits = find_logits(output)
+    if logits is None:
         raise TypeError(
-            "The model must return logits, or a dict with a 'logits' entry, but returned "
-            f"{type(output).__name__}."
+            "The model must return logits with a row for each example, or a dict with a 'logits' "
+            f"entry, but returned {type(output).__name__}."
         )
-    return output
+    return logits
 
 
 def logits_of(output: Any) -> Tensor:
-    """Find the (examples, classes) logits in a model's output. One column means two classes."""
+    """Return the (examples, classes) logits in a model's output. One column means two classes."""
     output = tensor_of(output)
     if output.ndim not in (1, 2):
         raise TypeError(
@@ -41,19 +49,8 @@ def logits_of(output: Any) -> Tensor:
     return logits if logits.shape[1] > 1 else torch.cat((torch.zeros_like(logits), logits), 1)
 
 
-def first_of(output: Any) -> Tensor:
-    """Return the tensor to attack in a module's output."""
-    if isinstance(output, Mapping):
-        return next(iter(output.values()))
-    return output[0] if isinstance(output, (tuple, list)) else output
-
-
-def with_first(output: Any, value: Tensor) -> Any:
-    """Return a module's output with `value` in place of the tensor that `first_of` finds."""
-    if isinstance(output, Mapping):
-        changed: Any = copy.copy(output)
-        changed[next(iter(output))] = value
-        return changed
-    if hasattr(output, "_fields"):  # a named tuple
-        return type(output)(value, *output[1:])
-    return type(output)([value, *output[1:]]) if isinstance(output, (tuple, list)) else value
+def span_logits(output: Any) -> Tensor | None:
+    """Return a question answerer's logits, as (examples, start and end, tokens); or None."""
+    if isinstance(output, Mapping) and "start_logits" in output and "end_logits" in output:
+        return upcast(torch.stack((output["start_logits"], output["end_logits"]), 1))
+    return None

@@ -27,16 +27,20 @@ class Ending(nn.Module):
         return self.function(self.layer(inputs), inputs)
 
 
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda: torch.compile(Ending(lambda z, _: z.sigmoid()), backend="aot_eager"),
-        lambda: Ending(lambda z, _: 1 / (1 + (-z).exp())),
-    ],
-)
-def test_a_sigmoid_is_found_when_compiled_or_written_by_hand(build):
-    model, inputs = build(), torch.randn(30, 8)
-    assert evaluate(model, (inputs, model.layer(inputs) > 0), NONE).clean_accuracy == 1
+def test_a_sigmoid_is_found_when_compiled():
+    model = torch.compile(Ending(lambda z, _: z.sigmoid()), backend="aot_eager")
+    inputs = torch.randn(30, 8)
+    result = evaluate(model, (inputs, model.layer(inputs) > 0), NONE)
+    assert (result.clean_accuracy, result.warnings) == (1, ())
+
+
+@pytest.mark.parametrize("ending", [lambda z: 1 / (1 + (-z).exp()), lambda z: z.sigmoid().detach()])
+def test_other_probabilities_are_pointed_out_and_the_model_sees_no_point_outside_the_ball(ending):
+    seen, inputs = [], torch.randn(30, 8)
+    model = Ending(lambda z, x: (seen.append(x.detach().abs().max()), ending(z))[1])
+    with pytest.warns(RuntimeWarning, match="probabilities=True or False"):
+        assert evaluate(model, (inputs, model.layer(inputs) > 0), NONE).clean_accuracy == 1
+    assert max(seen) == inputs.abs().max()
 
 
 def test_small_logits_are_not_taken_for_probabilities():
