@@ -28,14 +28,13 @@ from .text import printable
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
-    takes_keys = words[:1] in (["train"], ["evaluate"], ["predict"]) and not {"-h", "--help"} & set(
-        words
-    )
+    wants_help = "-h" in words or "--help" in words
+    takes_keys = words[:1] in (["train"], ["evaluate"], ["predict"]) and not wants_help
     arguments = _parser().parse_args(words[:1] if takes_keys else words)
     if isinstance(sys.stdout, io.TextIOWrapper):  # class names need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), _sigterm_as_ctrl_c():
+        with warnings.catch_warnings(), _sigterm_as_ctrl_c(), _quiet_event_writer():
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")  # type: ignore[assignment]
             return _run(arguments, words[1:])
     except UsageError as error:
@@ -53,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         elif isinstance(error, (OSError, FloatingPointError)):
             how = " with resume=true" if arguments.command == "train" else ""
-            _tell(f"error: {first_line(error)}. Mend this, then run again{how}.")
+            _tell(f"error: {first_line(error)}. Fix this, then run again{how}.")
         else:
             raise
         return 1
@@ -85,6 +84,23 @@ def _sigterm_as_ctrl_c() -> Iterator[None]:
             before = signal.signal(signal.SIGTERM, signal.default_int_handler)
             stack.callback(signal.signal, signal.SIGTERM, before or signal.SIG_DFL)
         yield
+
+
+@contextlib.contextmanager
+def _quiet_event_writer() -> Iterator[None]:
+    """TensorBoard's thread prints a full disk's traceback, though it passes the error on to us."""
+    before = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        is_writer = type(failure.thread).__module__.startswith("tensorboard.")
+        if not (is_writer and isinstance(failure.exc_value, OSError)):
+            before(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = before
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -2,7 +2,7 @@
 
 
 class UsageError(ValueError):
-    """Something that the user can mend: a config, a data file or a run folder."""
+    """Something that the user can fix: a config, a data file or a run folder."""
 
 
 def first_line(error: BaseException) -> str:

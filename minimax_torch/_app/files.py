@@ -32,8 +32,7 @@ def write_atomically(
         if not isinstance(cause, OSError):
             raise
         raise UsageError(
-            f"Cannot write {path}: {cause.strerror}. Earlier files are intact; mend this and "
-            f"{then}."
+            f"Cannot write {path}: {cause.strerror}. Earlier files are intact; fix this and {then}."
         ) from None
     finally:
         with contextlib.suppress(OSError):

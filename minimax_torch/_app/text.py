@@ -2,24 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
 import re
-
-
-def encoding_of(start: bytes) -> str:
-    """Tell UTF-8, UTF-16 and UTF-32 apart by a file's first bytes."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 0 in start[:2]:  # UTF-16 without a byte-order mark: the first character is ASCII
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
-
-
-def decoded(raw: bytes) -> str:
-    """Decode a Unicode file, or raise `UnicodeDecodeError`."""
-    return raw.decode(encoding_of(raw)).rstrip("\x1a")  # DOS's end-of-file mark
 
 
 def listed(text: str | None) -> list[str]:

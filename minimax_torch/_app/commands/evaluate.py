@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import os
 from pathlib import Path
@@ -12,8 +13,9 @@ from torch import nn
 from ..config import loading as configs
 from ..config.schema import Config
 from ..config.yaml_file import Settings
-from ..data import sources, splits
+from ..data import splits
 from ..data.raw import remark
+from ..data.sources import Expected, Reader
 from ..data.tables.table import some
 from ..errors import UsageError
 from ..models import initialization
@@ -40,21 +42,19 @@ def _of_run(folder: Path, changes: Settings) -> str:
     defaults: Settings = {"device": "auto", "out": None}
     if "data.name" in changes or "data.test_file" in changes:
         defaults["data.test_file"] = None
-    config = run_folder.absolute(configs.build(saved | defaults | changes))
+    config = run_folder.absolute(configs.build(run_folder.with_changes(saved | defaults, changes)))
     for key in changes:
         if not key.startswith(FREE_ON_EVALUATE):
             raise UsageError(
                 f"{key} cannot change after training. Set device, out, data.name or evaluation.*."
             )
-    expected = run_data.expected_by(checkpoints.load(folder / checkpoints.BEST), folder)
-    if "data.label" in changes and expected.schema:
-        schema = dataclasses.replace(expected.schema, label=None)
-        expected = dataclasses.replace(expected, schema=schema)
-    elsewhere = (config.data.name, config.data.test_file) != (
-        before.data.name,
-        before.data.test_file,
-    )
-    data, own = run_data.for_evaluating(folder, config.data, expected, elsewhere)
+    expected = run_data.expected_by(checkpoints.load(folder / checkpoints.BEST))
+    if "data.label" in changes:
+        expected = _without_label(expected)
+    source = config.data.name, config.data.test_file
+    elsewhere = source != (before.data.name, before.data.test_file)
+    reader = run_data.reader_for(folder, config.data, expected)
+    data, own = run_data.for_evaluating(folder, reader, elsewhere)
     if data.shape != expected.shape:
         raise UsageError(
             f"{config.data.name} has examples of shape {tuple(data.shape)}, but {folder} was "
@@ -65,11 +65,20 @@ def _of_run(folder: Path, changes: Settings) -> str:
     marks = [] if own and not elsewhere else [Path(config.data.test_file or config.data.name).stem]
     for key in ("norm", "eps"):
         asked = getattr(config.evaluation, key)
-        marks += [asked] if asked != getattr(before.evaluation, key) else []
-    marks += [str(config.data.group)] if config.data.group != before.data.group else []
+        if asked != getattr(before.evaluation, key):
+            marks.append(asked)
+    if config.data.group != before.data.group:
+        marks.append(str(config.data.group))
     suffix = "".join(f"-{mark}".replace(":", "_").replace("/", "_") for mark in marks)
     subject = report.Subject.of_run(folder, config, data, processes.choose_device(config.device))
     return report.write(subject, _destination(folder, config), thorough=True, suffix=suffix)
+
+
+def _without_label(expected: Expected) -> Expected:
+    """Let ``data.label`` choose the column of labels."""
+    if expected.schema is None:
+        return expected
+    return dataclasses.replace(expected, schema=dataclasses.replace(expected.schema, label=None))
 
 
 def _destination(folder: Path, config: Config) -> Path:
@@ -91,9 +100,9 @@ def _of_own_model(settings: Settings) -> str:
         raise UsageError("Give a run folder; or model.name, model.weights and data.name.")
     if config.constraints.drift is not None:
         raise UsageError("constraints.drift is measured from where a run began. Give a run folder.")
-    device, expected = processes.choose_device(config.device), run_data.expected_by_new(config)
+    device, reader = processes.choose_device(config.device), _reader_for_weights(config, settings)
     with run_folder.claimed(config, "evaluation") as folder:
-        data = splits.for_testing(sources.read(config.data, expected), config.data, expected)
+        data = splits.for_testing(reader.raw, reader.config, reader.expected)
         print(splits.summary(data, config.data.name))
         model, origin = initialization.build(config, data)
         print(origin)
@@ -101,15 +110,35 @@ def _of_own_model(settings: Settings) -> str:
         return report.write(report.Subject(model.to(device), config, data), folder, thorough=True)
 
 
+def _reader_for_weights(config: Config, settings: Settings) -> Reader:
+    """Read a table through the schema that the weights came with, if they are a run's."""
+    path, expected = Path(config.model.weights or "").expanduser(), None
+    if path.suffix == ".pt" and config.data.text is None:
+        with contextlib.suppress(UsageError, KeyError):  # they are other weights
+            expected = run_data.expected_by(checkpoints.load(path))
+    if expected is None or expected.schema is None:
+        return Reader(config.data, run_data.expected_by_new(config))
+    if config.data.fixed is not None:
+        expected = dataclasses.replace(expected, schema=expected.schema.fixing(config.data.fixed))
+    if config.data.classes is not None:
+        expected = dataclasses.replace(expected, classes=None)
+    if config.data.label is not None:
+        expected = _without_label(expected)
+    if (path.parent / run_folder.CONFIG).is_file():
+        missing = {"data.missing": run_folder.saved_settings(path.parent).get("data.missing")}
+        config = configs.build(run_folder.with_changes(missing, settings))
+    return Reader(config.data, expected)
+
+
 def _check_classes(model: nn.Module, config: Config, data: splits.Splits) -> None:
     """Point out where the data's classes may not be the model's outputs, in order."""
     with torch.no_grad():
         outputs = model(data.test[:2][0]).shape[1]
-    mend = "list the model's classes, in the order of its outputs, in data.classes"
+    fix = "list the model's classes, in the order of its outputs, in data.classes"
     if outputs > len(data.classes):
         remark(
             f"The model has {outputs} outputs, but the data has {len(data.classes)} classes, which "
-            f"are taken for the first ones. If they are others, {mend}."
+            f"are taken for the first ones. If they are others, {fix}."
         )
     alphabetical = sorted(data.classes)
     if (
@@ -119,5 +148,5 @@ def _check_classes(model: nn.Module, config: Config, data: splits.Splits) -> Non
     ):
         remark(
             f"The classes are in numerical order, but torchvision's ImageFolder has the order "
-            f"{some(alphabetical, 4)}. If the model was trained with that, {mend}."
+            f"{some(alphabetical, 4)}. If the model was trained with that, {fix}."
         )

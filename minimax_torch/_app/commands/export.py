@@ -23,7 +23,7 @@ def export(folder: Path, path: Path | None) -> str:
     best, path = checkpoints.load(folder / checkpoints.BEST), path or folder / "model.pt2"
     run_folder.check_not_its_own(path, folder)
     model: Any = checkpoints.model_of(best)
-    expected, inputs = expected_by(best, folder), model.example_inputs(5)
+    expected, inputs = expected_by(best), model.example_inputs(5)
     try:
         batch = {0: torch.export.Dim.AUTO}
         program = torch.export.export(model, (inputs[:2].clone(),), dynamic_shapes=(batch,))

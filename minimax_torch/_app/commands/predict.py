@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,21 +12,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import nn
 
 from ..config import loading as configs
 from ..config.schema import Config
-from ..data import arrays, folders, images, listings, sources
+from ..data import arrays, folders, images, listings
 from ..data.examples import Examples
-from ..data.raw import Expected
+from ..data.raw import remark
+from ..data.sources import Reader
 from ..data.splits import Splits
-from ..data.tables.table import Table
+from ..data.tables.table import Table, cell_text, some
 from ..errors import UsageError
 from ..models import text
 from ..reports import predictions
 from ..runs import checkpoints, objective, processes, run_data, run_folder
 
 KEYS = ("out", "device", "evaluation.", "data.workers", "data.layout", *run_folder.FILE_KEYS)
-Columns = dict[str, Any]  # that tell the examples apart in the output
 
 
 def predict(words: list[str]) -> None:
@@ -35,110 +38,154 @@ def predict(words: list[str]) -> None:
     changes = configs.overrides(words[2:])
     attacked = configs.flag("attack", changes.pop("attack", None))
     settings = run_folder.saved_settings(folder) | {"device": "auto", "out": None}
-    config = configs.build(settings | changes)
+    config = configs.build(run_folder.with_changes(settings, changes))
     for key in changes:
         if not key.startswith(KEYS):
             raise UsageError(f"predict takes no {key}. Set out, attack, device or evaluation.*.")
     out = Path(config.out).expanduser() if config.out else None
     if out:
         predictions.check_destination(out)
-    best, device = (
-        checkpoints.load(folder / checkpoints.BEST),
-        processes.choose_device(config.device),
-    )
-    expected, model = run_data.expected_by(best, folder), checkpoints.model_of(best).to(device)
-    columns, data = _read(source, config, expected)
-    with torch.no_grad():
-        batches = data.test.with_progress("predicting")
-        chosen = [model(inputs.to(device)).float().softmax(1).max(1) for inputs, _ in batches]
-    confidence, labels = (torch.cat(part).cpu() for part in zip(*chosen, strict=True))
+    if not source.exists():
+        raise UsageError(f"{source} is neither a file nor a folder.")
+    best = checkpoints.load(folder / checkpoints.BEST)
+    device = processes.choose_device(config.device)
+    model = checkpoints.model_of(best).to(device)
+    reader = run_data.reader_for(folder, config.data, run_data.expected_by(best))
+    table, readable, data = _read(source, reader)
+    confidence, labels = _classified(model, data.test, device)
+    answered = confidence.isfinite()
+    _explain_unanswered(data.test, answered, table.iloc[readable, 0])
     # A user's model may have more outputs than the data had classes.
     names = [*data.classes, *map(str, range(len(data.classes), int(labels.max()) + 1))]
-    results: Columns = {
-        "class": np.array(names, object)[labels.numpy()],
-        "confidence": confidence.double().numpy().round(4),
+    results = {
+        "class": np.array(names, object)[labels[answered].numpy()],
+        "confidence": confidence[answered].double().numpy().round(4),
     }
     if attacked:
-        examples = dataclasses.replace(data.test, labels=labels)
-        with warnings.catch_warnings():
-            # New rows may well be all of one class.
-            warnings.filterwarnings("ignore", "The model has collapsed")
-            results["robust"] = text.evaluate(
-                model,
-                examples.with_progress("attacking"),
-                objective.evaluation_attack(config, data),
-                progress=False,
-                **config.evaluation.pgd(),
-            ).robust.numpy()
-    table = pd.DataFrame({n: own for n, own in columns.items() if n not in results} | results)
+        examples = dataclasses.replace(data.test, labels=labels).part(answered)
+        results["robust"] = _robust(model, examples, config, data)
+    rows = table.index[readable][answered.numpy()]
+    table = table.drop(columns=list(results), errors="ignore").join(pd.DataFrame(results, rows))
     if out:
         predictions.write(table, out)
     print(f"Wrote {len(table)} predictions to {out}." if out else predictions.as_text(table))
 
 
-def _read(source: Path, config: Config, expected: Expected) -> tuple[Columns, Splits]:
-    """Return what names each example, and the examples as a test split without true labels."""
-    if not source.exists():
-        raise UsageError(f"{source} is neither a file nor a folder.")
+def _classified(
+    model: nn.Module, examples: Examples, device: torch.device
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return each example's confidence and class. The former is NaN if there is no answer."""
+    confidences, labels = [], []
+    for inputs, _ in examples.with_progress("predicting"):
+        unread = inputs.flatten(1).isnan().any(1)
+        with torch.no_grad():
+            chosen = model(inputs.nan_to_num().to(device)).float().softmax(1).max(1)
+        confidences.append(chosen.values.cpu().masked_fill(unread, torch.nan))
+        labels.append(chosen.indices.cpu())
+    return torch.cat(confidences), torch.cat(labels)
+
+
+def _explain_unanswered(examples: Examples, answered: torch.Tensor, names: pd.Series) -> None:
+    """Name the examples that get no class. If that is all of them, stop."""
+    problems, not_finite = [], []
+    for row in np.flatnonzero(~answered.numpy()):
+        source = examples.source
+        problem = source.problem(row) if isinstance(source, images.LenientImageFiles) else None
+        if problem:
+            problems.append(problem)
+        else:
+            not_finite.append(str(names.iloc[row]))
+    if not_finite:
+        problems.append(f"The model's outputs are not finite for {names.name} {some(not_finite)}.")
+    if not answered.any():
+        raise UsageError(problems[0])
+    for problem in problems:
+        remark(f"No class is given: {problem}")
+
+
+def _robust(model: nn.Module, examples: Examples, config: Config, data: Splits) -> np.ndarray:
+    """Say which predictions survive the attack."""
+    with warnings.catch_warnings():
+        # New rows may well be all of one class.
+        warnings.filterwarnings("ignore", "The model has collapsed")
+        return text.evaluate(
+            model,
+            examples.with_progress("attacking"),
+            objective.evaluation_attack(config, data),
+            progress=False,
+            **config.evaluation.pgd(),
+        ).robust.numpy()
+
+
+def _read(source: Path, reader: Reader) -> tuple[pd.DataFrame, np.ndarray, Splits]:
+    """Return what names each example, which can be read, and those as a test split."""
+    expected, config = reader.expected, reader.config
     assert expected.shape and expected.classes
-    schema, bounds, inputs = expected.schema, (0, 1), None
-    is_array = source.suffix.lower() in (".npy", ".npz")
+    schema, is_array = expected.schema, source.suffix.lower() in (".npy", ".npz")
+    inputs: Any
+    bounds: Any = (0, 1)
     if schema is not None:
-        if source.is_dir() or source.suffix.lower() in images.SUFFIXES:
-            raise UsageError(f"The model was trained on a table, but {source} is none.")
-        columns, inputs, bounds = _rows(source, is_array, config, expected)
+        table = _table(source, is_array, reader)
+        names, readable = _row_names(table, schema.identifiers), schema.readable(table, config)
+        if expected.tokenize:
+            inputs, bounds = expected.tokenize(schema.texts(table), expected.shape[0]), None
+        else:
+            # If no row is readable, encoding them all gives the error.
+            inputs = schema.encode(table.where(readable) if readable.any() else table, config)
+            bounds = schema.bounds([inputs])
     elif is_array:
-        inputs = arrays.in_unit_range(arrays.read_inputs(source), str(source), config.data)
-        columns = {"index": np.arange(len(inputs))}
+        inputs = arrays.in_unit_range(arrays.read_inputs(source), str(source), config)
+        names, readable = pd.DataFrame({"index": range(len(inputs))}), np.ones(len(inputs), bool)
+    elif len(expected.shape) == 3 and expected.shape[0] in (1, 3):
+        files = _pictures(source, reader)
+        inputs = images.LenientImageFiles(files, expected.shape, reader.image_scale)
+        # A name in another encoding has bytes that no output format takes.
+        shown = [os.fsencode(file).decode(errors="backslashreplace") for file in files]
+        names, readable = pd.DataFrame({"file": shown}), np.ones(len(files), bool)
     else:
-        if len(expected.shape) != 3 or expected.shape[0] not in (1, 3):
-            raise UsageError(
-                f"The model takes arrays of shape {expected.shape}. Give an .npy file."
-            )
-        columns = {"file": _pictures(source, config)}
-        scale = images.full_scale(config.data, expected)
-        inputs = images.ImageFiles(columns["file"], expected.shape, scale)
+        raise UsageError(f"The model takes arrays of shape {expected.shape}. Give an .npy file.")
     rows = torch.arange(inputs.shape[0])
-    test = Examples(inputs, rows, 0 * rows, tuple(expected.shape[1:]), config.data.workers)
+    test = Examples(inputs, rows, 0 * rows, tuple(expected.shape[1:]), config.workers)
     if test.shape != expected.shape:
         raise UsageError(
             f"{source} has examples of shape {tuple(test.shape)}, but the model takes "
             f"{tuple(expected.shape)}."
         )
     nothing = test.part(slice(0))
-    return columns, Splits(nothing, nothing, test, expected.classes, "", True, schema, bounds)
+    data = Splits(nothing, nothing, test, expected.classes, "", True, schema, bounds)
+    return names, readable, data
 
 
-def _rows(
-    source: Path, is_array: bool, config: Config, expected: Expected
-) -> tuple[Columns, Any, Any]:
-    schema = expected.schema
-    assert schema and expected.shape
-    if is_array:
-        array = arrays.read_inputs(source)
-        if array.ndim != 2:
-            raise UsageError(f"{source} has the shape {array.shape}, but the model takes a table.")
-        table = Table.from_frame(pd.DataFrame(array), str(source))
-    else:
-        table = sources.read_table(source, config.data, schema)
-    columns: Columns = {"line" if table.separator else "row": table.lines}
-    for name in filter(None, map(table.find, schema.identifiers)):
-        columns[name] = table.columns[name].to_numpy()
-    if expected.tokenize:
-        return columns, expected.tokenize(schema.texts(table), expected.shape[0]), None
-    features = schema.encode(table, config.data)
-    return columns, features, schema.bounds([features])
+def _table(source: Path, is_array: bool, reader: Reader) -> Table:
+    if source.is_dir() or source.suffix.lower() in images.SUFFIXES:
+        raise UsageError(f"The model was trained on a table, but {source} is none.")
+    if not is_array:
+        return reader.read_table(source, reader.expected.schema, every_row=True)
+    array = arrays.read_inputs(source)
+    if array.ndim != 2:
+        raise UsageError(f"{source} has the shape {array.shape}, but the model takes a table.")
+    return reader.array_table(array, str(source))
 
 
-def _pictures(source: Path, config: Config) -> list[str]:
+def _row_names(table: Table, identifiers: list[str]) -> pd.DataFrame:
+    """Return each row's line and identifiers. Those are text, unless numbers keep every digit."""
+    names = pd.DataFrame({"line" if table.separator else "row": table.lines})
+    for name in filter(None, map(table.find, identifiers)):
+        cells = [cell_text(cell) for cell in table.columns[name].to_pylist()]
+        are_numbers = all(re.fullmatch(r"0|[1-9][0-9]{0,14}", cell) for cell in cells)
+        names[name] = list(map(int, cells)) if are_numbers else cells
+    return names
+
+
+def _pictures(source: Path, reader: Reader) -> list[str]:
     if source.is_dir():
         files = folders.images_below(source)
     elif source.suffix.lower() in (*images.SUFFIXES, *folders.UNREADABLE):
         files = [str(source)]
     else:
-        table = sources.read_table(source, config.data, None)
+        table = reader.read_table(source, None, every_row=True)
         column = listings.file_column(table, source)
-        files = listings.listed_files(table, column, source) if column else []
+        files = listings.listed_files(table, column, source, strict=False) if column else []
     if not files:
         raise UsageError(f"The model was trained on images, but {source} holds or lists none.")
     return files

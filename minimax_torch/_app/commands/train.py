@@ -34,10 +34,11 @@ def train(words: list[str]) -> None:
                 torch.backends.cudnn.benchmark = True
             if group.size > 1:  # one download for all
                 group.on_rank_zero(lambda: run_data.for_training(folder, config) and None)
-            data, reader = run_data.for_training(folder, config)
+            data, record = run_data.for_training(folder, config)
             group.say(splits.summary(data, config.data.name))
-            trainer = Trainer(config, data, group, reader)
-            group.on_rank_zero(lambda: run_folder.write(config, data.fingerprint, reader))
+            trainer = Trainer(config, data, group, record)
+            group.on_rank_zero(lambda: run_folder.write(config, record))
+            group.on_rank_zero(lambda: run_data.write_split(folder, data, config.data))
             trainer.run()
             del trainer  # with its optimizer, whose memory the evaluation can use
         # The process group is closed by now, so no rank waits for the evaluation.

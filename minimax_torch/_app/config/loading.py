@@ -184,7 +184,9 @@ def _normalized(text: str | None, kind: type, field: dataclasses.Field[Any]) -> 
 
 
 def _check_limits(key: str, value: Any, field: dataclasses.Field[Any]) -> None:
-    for limit, bound in field.metadata.items() if value is not None else ():
+    if value is None:
+        return
+    for limit, bound in field.metadata.items():
         if limit == "choices" and value not in bound:
             raise UsageError(f"{key} must be one of {', '.join(bound)}; got {value!r}.")
         if limit == "least" and value < bound:
@@ -223,8 +225,8 @@ def _check_together(config: Config) -> None:
         for key in NOT_FOR_TEXT:
             if values[key]:
                 raise UsageError(f"{key} does not go with data.text; unset it.")
-    for key in RECIPE_LOSS if config.class_weights.enabled else ():
-        if flat(config)[key]:
+    for key in RECIPE_LOSS:
+        if config.class_weights.enabled and flat(config)[key]:
             raise UsageError(f"class_weights.enabled does not go with {key}; unset one.")
     if config.class_weights.enabled and bounds:
         raise UsageError(

@@ -6,13 +6,13 @@ false, ``1e-3`` as a string) never apply, and no tag can construct an object.
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from pathlib import Path
 
 import yaml
 
 from ..errors import UsageError, first_line
-from ..text import decoded
 
 MOST_BYTES = 64 * 1024
 MOST_DEPTH = 8
@@ -63,7 +63,8 @@ def parse(raw: bytes) -> Settings:
 
 def _decoded(raw: bytes) -> str:
     try:
-        return decoded(raw)
+        # YAML tells its encodings apart by the same rule as JSON. \x1a is DOS's end-of-file mark.
+        return raw.decode(json.detect_encoding(raw)).rstrip("\x1a")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UsageError(

@@ -15,9 +15,6 @@ import pandas as pd
 
 from ..config.schema import Data
 from ..errors import UsageError, first_line
-from .raw import Expected, Raw
-from .tables import released
-from .tables.table import Table
 
 INPUT_NAMES = ("x", "images", "inputs", "data", "features")
 LABEL_NAMES = ("y", "labels", "targets", "target", "label")
@@ -27,6 +24,8 @@ SPLIT_NAMES = {
     "test": ("test",),
 }
 
+Pairs = dict[str, tuple[Any, ...]]  # each split's inputs and labels
+
 
 def is_npz(path: Path) -> bool:
     """Say whether the file is an archive of arrays, whatever its name."""
@@ -35,9 +34,9 @@ def is_npz(path: Path) -> bool:
     return False
 
 
-def read_npz(path: Path, config: Data, expected: Expected) -> dict[str, Raw]:
+def read_npz(path: Path) -> Pairs:
     """Return the file's splits."""
-    return tidy(_pairs(_archive(path), path), str(path), config, expected)
+    return _pairs(_archive(path), path)
 
 
 def read_inputs(path: Path) -> np.ndarray:
@@ -46,9 +45,7 @@ def read_inputs(path: Path) -> np.ndarray:
         with _reading(path):
             return np.load(path, allow_pickle=False)
     arrays = _archive(path)
-    names = (
-        list(arrays) if len(arrays) == 1 else [n for n in arrays if n in (*INPUT_NAMES, "arr_0")]
-    )
+    names = [name for name in arrays if len(arrays) == 1 or name in (*INPUT_NAMES, "arr_0")]
     if len(names) != 1:
         raise UsageError(f"{path} must hold its inputs as x; it has {', '.join(arrays)}.")
     return arrays[names[0]]
@@ -77,15 +74,13 @@ def npy_set(path: Path) -> dict[str, Path]:
     return {"_".join(parts(file)[0]) or "x": file for file in sorted(twins)}
 
 
-def read_npy(
-    files: dict[str, Path], source: Path, config: Data, expected: Expected
-) -> dict[str, Raw]:
+def read_npy(files: dict[str, Path], source: Path) -> Pairs:
     """Read files that are named as the arrays of an .npz file would be."""
     arrays = {}
     for name, path in files.items():
         with _reading(path):
             arrays[name.lower()] = np.load(path, allow_pickle=False)
-    return tidy(_pairs(arrays, source), str(source), config, expected)
+    return _pairs(arrays, source)
 
 
 @contextlib.contextmanager
@@ -101,7 +96,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise UsageError(f"{path} is not a readable NumPy file: {first_line(error)}.") from None
 
 
-def _pairs(arrays: dict[str, np.ndarray], path: Path) -> dict[str, tuple[Any, ...]]:
+def _pairs(arrays: dict[str, np.ndarray], path: Path) -> Pairs:
     def find(kinds: tuple[str, ...], splits: tuple[str, ...]) -> np.ndarray | None:
         names = {n.strip("_") for k in kinds for s in splits for n in (f"{k}_{s}", f"{s}_{k}")}
         found = sorted(names & set(arrays))
@@ -126,43 +121,27 @@ def _pairs(arrays: dict[str, np.ndarray], path: Path) -> dict[str, tuple[Any, ..
     return result
 
 
-def tidy(
-    pairs: dict[str, tuple[Any, ...]], source: str, config: Data, expected: Expected
-) -> dict[str, Raw]:
-    """Check each split's inputs and labels, and settle the scale and layout of all together."""
-    given = {s: x if isinstance(x, pd.DataFrame) else np.asarray(x) for s, (x, _) in pairs.items()}
-    if expected.reader > 1 and all(_holds_only_0_and_1(inputs) for inputs in given.values()):
-        given = {split: inputs.astype(np.float32) for split, inputs in given.items()}
-    as_table = config.scale is None and any(_is_table(inputs, config) for inputs in given.values())
-    if expected.shape is not None and not expected.released_tables:
-        as_table = expected.schema is not None and all(x.ndim == 2 for x in given.values())
-    raw = {}
-    for split, inputs in given.items():
-        labels = np.asarray(pairs[split][1])
-        labels = tidy_labels(
-            np.array(labels.tolist()) if labels.dtype == object else labels, source
-        )
-        if len(inputs) != len(labels):
-            raise UsageError(f"{source} has {len(inputs)} inputs but {len(labels)} labels.")
-        if as_table:
-            table = pd.DataFrame(inputs).rename(columns=str).replace([np.inf, -np.inf], np.nan)
-            if expected.released_tables:
-                raw[split] = Raw(released.without_dropped(table, config), labels)
-            else:
-                raw[split] = Raw(Table.from_frame(table, source), labels)
-        else:
-            raw[split] = Raw(in_unit_range(np.asarray(inputs), source, config), labels)
-    return raw
+def inputs_of(pairs: Pairs) -> dict[str, Any]:
+    """Return each split's inputs, as an array or a pandas table."""
+    return {s: x if isinstance(x, pd.DataFrame) else np.asarray(x) for s, (x, _) in pairs.items()}
 
 
-def _holds_only_0_and_1(inputs: Any) -> bool:
+def as_frame(inputs: np.ndarray | pd.DataFrame) -> pd.DataFrame:
+    """Return vectors as a pandas table, in which what is not finite is missing."""
+    return pd.DataFrame(inputs).rename(columns=str).replace([np.inf, -np.inf], np.nan)
+
+
+def holds_only_0_and_1(inputs: Any) -> bool:
+    """Say whether the inputs are bytes, none above 1."""
     return (
         isinstance(inputs, np.ndarray) and inputs.dtype == np.uint8 and inputs.max(initial=0) <= 1
     )
 
 
-def _is_table(inputs: Any, config: Data) -> bool:
+def is_table(inputs: Any, config: Data) -> bool:
     """Say whether the features need a scale each: vectors that do not lie in [0, 1] do."""
+    if config.scale is not None:
+        return False
     if isinstance(inputs, pd.DataFrame):
         return True
     if inputs.ndim != 2 or inputs.dtype.kind not in "iuf" or not inputs.size:
@@ -190,14 +169,14 @@ def _scaled(inputs: np.ndarray, source: str, scale: float | None) -> np.ndarray:
         bad = int(np.argwhere(~np.isfinite(inputs))[0, 0])
         raise UsageError(f"{source}: example {bad} holds NaN or inf. Remove or fill it.")
     if low < -1e-6 or high > (scale or 1) * (1 + 1e-6):
-        mend = (
+        fix = (
             "Save them before normalization"
             if low < 0
             else "Set data.scale to their full scale, such as 255"
         )
         raise UsageError(
             f"{source}: the {inputs.dtype} inputs range from {low:g} to {high:g}, not within "
-            f"[0, {scale or 1:g}]. {mend}."
+            f"[0, {scale or 1:g}]. {fix}."
         )
     return (inputs.astype(np.float32) / np.float32(scale or 1)).clip(0, 1)
 
@@ -220,6 +199,8 @@ def _channels_first(inputs: np.ndarray, source: str, layout: str) -> np.ndarray:
 
 def tidy_labels(labels: np.ndarray, source: str) -> np.ndarray:
     """Return a whole number or a string for each example."""
+    if labels.dtype == object:
+        labels = np.array(labels.tolist())
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     elif labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():

@@ -9,14 +9,11 @@ from .images import SUFFIXES, Labelled
 from .raw import remark, split_named
 
 UNREADABLE = (".heic", ".heif", ".avif", ".dng", ".svg")
-# All that the first release took for the name of a split. Its runs keep their splits.
-FIRST_NAMES = {"train": ("train",), "validation": ("val", "valid", "validation"), "test": ("test",)}
 
 
-def labelled_files(root: Path, reader: int) -> dict[str, Labelled]:
+def labelled_files(root: Path) -> dict[str, Labelled]:
     """List root/class/image, or root/split/class/image."""
-    folders = _first_release_splits(root) if reader == 1 else _splits(_unwrapped(root))
-    return {split: _by_class(folder) for split, folder in folders.items()}
+    return {split: by_class(folder) for split, folder in _splits(_unwrapped(root)).items()}
 
 
 def visible(folder: Path) -> list[Path]:
@@ -25,15 +22,13 @@ def visible(folder: Path) -> list[Path]:
     return sorted(children, key=lambda child: (child.stem.lower(), child.name))
 
 
-def images_below(folder: Path) -> list[str]:
-    """Return the image files in a folder and in all folders within it."""
+def images_below(folder: Path, unreadable: tuple[str, ...] = UNREADABLE) -> list[str]:
+    """Return the image files in a folder and in all folders within it, even `unreadable` ones."""
     found = []
     for child in visible(folder):
         if child.is_dir():
-            found += images_below(child)
-        elif child.suffix.lower() in UNREADABLE:
-            raise UsageError(f"{child}: this format cannot be read. Convert it to PNG or JPEG.")
-        elif child.suffix.lower() in SUFFIXES:
+            found += images_below(child, unreadable)
+        elif child.suffix.lower() in (*SUFFIXES, *unreadable):
             found.append(str(child))
     return found
 
@@ -81,21 +76,20 @@ def _splits(root: Path) -> dict[str, Path]:
     return {split: _unwrapped(folder) for split, folder in folders.items()}
 
 
-def _first_release_splits(root: Path) -> dict[str, Path]:
-    children = {child.name.lower(): child for child in subfolders(root)}
-    if "train" not in children or not subfolders(children["train"]):
-        return {"train": root}
-    return {s: children[n] for s, names in FIRST_NAMES.items() for n in names if n in children}
-
-
-def _by_class(folder: Path) -> Labelled:
+def by_class(folder: Path) -> Labelled:
+    """List class/image."""
     files = []
     for child in visible(folder):
         if child.is_dir():
             images = images_below(child)
             if not images:
                 raise UsageError(f"{child} holds no images. Fill or remove this class's folder.")
-            files += [(path, child.name) for path in images]
+            for path in images:
+                if path.lower().endswith(UNREADABLE):
+                    raise UsageError(
+                        f"{path}: this format cannot be read. Convert it to PNG or JPEG."
+                    )
+                files.append((path, child.name))
         elif child.suffix.lower() in SUFFIXES:
             raise UsageError(
                 f"{child} belongs to no class. Put each image into its class's folder."

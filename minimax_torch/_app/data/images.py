@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import hashlib
 import os
 from collections.abc import Sequence
@@ -12,9 +13,8 @@ import numpy as np
 from PIL import Image, ImageOps
 from tqdm.auto import tqdm
 
-from ..config.schema import Data
 from ..errors import UsageError, first_line
-from .raw import MOST_BYTES_IN_MEMORY, Expected, Raw, Stream, remark
+from .raw import MOST_BYTES_IN_MEMORY, Raw, Stream, remark
 
 # Formats that Pillow decodes itself; some others it hands to outside programs.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
@@ -54,12 +54,33 @@ class ImageFiles(Stream):
         return images.mean(1, keepdims=True).round().astype(np.uint8)
 
 
+class LenientImageFiles(ImageFiles):
+    """Images in [0, 1], of which those that cannot be read are NaN."""
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        images = np.full((len(rows), *self.shape[1:]), np.nan, np.float32)
+        for position in range(len(rows)):
+            with contextlib.suppress(UsageError):
+                images[position] = super().__getitem__(rows[[position]])[0] / np.float32(255)
+        return images
+
+    def problem(self, row: int) -> str | None:
+        """Return the reason why an image cannot be read, if there is one."""
+        try:
+            super().__getitem__(np.array([row]))
+        except UsageError as error:
+            return str(error)
+        return None
+
+
 def read(
-    files: dict[str, Labelled], source: Path, config: Data, expected: Expected
+    files: dict[str, Labelled],
+    source: Path,
+    shape: Sequence[int] | None,
+    size: int | None,
+    scale: float | None,
 ) -> dict[str, Raw]:
     """Decode the files, or stream them if they are many. A trained model settles their shape."""
-    shape: Sequence[int] | None = expected.shape
-    size, scale = config.size, full_scale(config, expected)
     paths = {split: [path for path, _ in own] for split, own in files.items()}
     everything = [path for own in paths.values() for path in own]
     settled = shape is not None and len(shape) == 3 and shape[0] in (1, 3)
@@ -81,11 +102,6 @@ def read(
         split: Raw(inputs[split], np.array([name for _, name in own]), _identity(paths[split]))
         for split, own in files.items()
     }
-
-
-def full_scale(config: Data, expected: Expected) -> float | None:
-    """Return the white level of images with more than 8 bits. Older runs ignored the key."""
-    return config.scale if expected.reader > 2 else None
 
 
 def _sampled(paths: list[str]) -> list[str]:

@@ -11,8 +11,8 @@ import pyarrow as pa
 from ..errors import UsageError
 from . import folders
 from .images import SUFFIXES, Labelled
-from .raw import remark, split_named
-from .tables.table import Table, is_numeric
+from .raw import Raw, remark, split_named
+from .tables.table import Table
 
 SAMPLED_ROWS = 200
 
@@ -20,7 +20,7 @@ SAMPLED_ROWS = 200
 def file_column(table: Table, path: Path) -> str | None:
     """Return the column that names image files, with or without their suffix, if there is one."""
     for name, column in table.columns.items():
-        cells = [] if is_numeric(column) else _cells(column[:SAMPLED_ROWS])
+        cells = _cells(column[:SAMPLED_ROWS])
         if sum(cell.lower().endswith(SUFFIXES) for cell in cells) > len(cells) / 2:
             return name
     if len(table.columns) != 2:
@@ -40,10 +40,13 @@ def _cells(column: pa.ChunkedArray) -> list[str]:
     return [(cell or "").strip() for cell in column.cast(pa.string()).to_pylist()]
 
 
-def listed_files(table: Table, column: str, path: Path) -> list[str]:
-    """Find each listed file below the table's folder, first in one named like the table."""
+def listed_files(table: Table, column: str, path: Path, strict: bool = True) -> list[str]:
+    """Find each listed file below the table's folder, first in one named like the table.
+
+    Unless `strict`, a file that is not there keeps its listed path.
+    """
     known = collections.defaultdict(list)
-    for file in folders.images_below(path.parent):
+    for file in folders.images_below(path.parent, unreadable=()):
         for name in {os.path.basename(file), Path(file).stem}:
             known[name].append(file)
     split, files = split_named(path.stem) or "train", []
@@ -54,15 +57,23 @@ def listed_files(table: Table, column: str, path: Path) -> list[str]:
         if len(found) > 1:
             places = {file: Path(file).relative_to(path.parent).parts[0] for file in found}
             found = [file for file in found if split_named(places[file]) == split] or found
+        if not found and not strict:
+            found = [str(path.parent / cell)]
         if len(found) != 1:
             problem = f"could be {found[0]} or {found[1]}" if found else f"is not in {path.parent}"
-            raise UsageError(f"{path}: the image {cell} of line {line} {problem}. Mend its path.")
+            raise UsageError(f"{path}: the image {cell} of line {line} {problem}. Fix its path.")
         files.append(found[0])
     return files
 
 
-def remark_on_unlisted(root: Path, files: dict[str, Labelled]) -> None:
-    """Name the folders that hold images which no table lists."""
-    unlisted = set(folders.images_below(root)) - {path for own in files.values() for path, _ in own}
+def labelled_files(raw: dict[str, Raw], column: str, paths: dict[str, Path]) -> dict[str, Labelled]:
+    """Return the files that each split's table lists, and name the folders that hold others."""
+    files, unlisted = {}, set(folders.images_below(paths["train"].parent))
+    for split, part in raw.items():
+        name = part.inputs.named(column, "the images", by_position=False)
+        found = listed_files(part.inputs, name, paths[split])
+        files[split] = list(zip(found, part.labels.tolist(), strict=True))
+        unlisted -= set(found)
     for folder, count in sorted(collections.Counter(map(os.path.dirname, unlisted)).items())[:10]:
         remark(f"{count} images in {folder} are left out: no table gives their labels.")
+    return files

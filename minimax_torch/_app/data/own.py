@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,9 @@ from .. import user_code
 from ..config.schema import Data
 from ..errors import UsageError, first_line
 from . import arrays
-from .raw import MOST_BYTES_IN_MEMORY, Expected, Raw, Stream
+from .raw import MOST_BYTES_IN_MEMORY, Raw, Stream
+
+Tidy = Callable[[arrays.Pairs], dict[str, Raw]]
 
 
 class DatasetInputs(Stream):
@@ -67,14 +69,13 @@ def _seed(number: int) -> None:
         seed(number)
 
 
-def read(config: Data, expected: Expected) -> dict[str, Raw]:
-    """Call the function, and read its splits."""
+def read(config: Data, seed: int | None, tidy: Tidy) -> dict[str, Raw]:
+    """Call the function under the seed, and read its splits. `tidy` takes what fits in memory."""
     with _restored_random_state():
-        # Unseeded, `random_split` would put training examples into a later evaluation's test split.
-        if expected.reader > 2:
-            _seed(0)
+        if seed is not None:
+            _seed(seed)
         root = str(Path(config.root).expanduser())
-        return _read(_parts(user_code.call("data.name", config.name, root=root)), config, expected)
+        return _read(_parts(user_code.call("data.name", config.name, root=root)), config, tidy)
 
 
 def _parts(result: Any) -> dict[str, Any]:
@@ -87,19 +88,15 @@ def _parts(result: Any) -> dict[str, Any]:
     if len(result) == 4 and _is_arrays(result[:2]):  # from scikit-learn's train_test_split
         return {"train": result[::2], "test": result[1::2]}
     order = {1: ["train"], 2: ["train", "test"], 3: ["train", "validation", "test"]}
-    return (
-        dict(zip(order[len(result)], result, strict=True))
-        if len(result) in order
-        else {"train": result}
-    )
+    if len(result) in order:
+        return dict(zip(order[len(result)], result, strict=True))
+    return {"train": result}
 
 
-def _read(parts: dict[str, Any], config: Data, expected: Expected) -> dict[str, Raw]:
+def _read(parts: dict[str, Any], config: Data, tidy: Tidy) -> dict[str, Raw]:
     try:
         if _is_arrays(parts["train"]):
-            return arrays.tidy(
-                {s: tuple(part) for s, part in parts.items()}, config.name, config, expected
-            )
+            return tidy({split: tuple(part) for split, part in parts.items()})
         size = sum(map(len, parts.values())) * np.asarray(parts["train"][0][0]).nbytes
         if size > MOST_BYTES_IN_MEMORY:
             return {split: _streamed(part, split, config) for split, part in parts.items()}
@@ -112,8 +109,7 @@ def _read(parts: dict[str, Any], config: Data, expected: Expected) -> dict[str, 
     except (TypeError, ValueError, KeyError, IndexError, RuntimeError) as error:
         raise _form_error(config, error) from None
     # Random transforms change a dataset's inputs at every reading, so they cannot identify it.
-    tidied = arrays.tidy(pairs, config.name, config, expected)
-    return {split: Raw(raw.inputs, raw.labels, b"") for split, raw in tidied.items()}
+    return {split: Raw(raw.inputs, raw.labels, b"") for split, raw in tidy(pairs).items()}
 
 
 def _is_arrays(value: Any) -> bool:

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .tables.schema import Schema
-
-READER = 3  # see `Expected.reader`
 # Folders and datasets that would take more than this are read batch by batch.
 MOST_BYTES_IN_MEMORY = 2**28
 SPLIT_WORDS = {"train": "train(ing)?", "validation": "val(id(ation)?)?|dev", "test": "test(ing)?"}
@@ -38,11 +35,12 @@ class Raw:
 
     Attributes:
         inputs: An array or a `Stream`, channels first, as uint8 or as float32 in [0, 1]; or a
-            `Table`. The released table parser gives a pandas table.
+            `Table`.
         labels: Whole numbers or strings, in an array or a pandas `Categorical`.
         identity: What tells these examples from others, if their pixels should not be hashed.
         label_column: Where a table had its labels.
         header: All the columns that it had.
+        file: The file that it came from.
     """
 
     inputs: Any
@@ -50,28 +48,7 @@ class Raw:
     identity: bytes | None = None
     label_column: str | None = None
     header: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Expected:
-    """What a run expects of its data. A new run has only the defaults, and perhaps a tokenizer.
-
-    Attributes:
-        shape: That of the model's inputs.
-        classes: The names of its outputs.
-        schema: How a table becomes its inputs.
-        tokenize: Turns texts into rows of token ids of a given width.
-        reader: The version of the readers that the run began with: 1 for release 0.1, 2 for 0.2.
-            A run keeps its splits and its pixels only if its data is read as it was then.
-        released_tables: Whether these are the training tables of such an older run.
-    """
-
-    shape: list[int] | None = None
-    classes: list[str] | None = None
-    schema: Schema | None = None
-    tokenize: Callable[[Iterable[str], int | None], np.ndarray] | None = None
-    reader: int = READER
-    released_tables: bool = False
+    file: Path | None = None
 
 
 def split_named(name: str) -> str | None:

@@ -1,21 +1,43 @@
-"""Chooses the reader for ``data.name``."""
+"""The reader of ``data.name``, whatever kind of source that is."""
 
 from __future__ import annotations
 
-import csv
+import dataclasses
+import functools
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from .. import user_code
 from ..config.schema import Data
-from ..errors import UsageError, first_line
+from ..errors import UsageError
 from . import arrays, folders, images, listings, named, own
-from .raw import Expected, Raw, remark, split_named
-from .tables import files, labels, released
+from .raw import Raw, remark, split_named
+from .tables import files, labels
+from .tables.layout import Hints
 from .tables.schema import Schema
 from .tables.table import Table, is_blank
 
-RELEASED_SUFFIXES = (".csv", ".tsv", ".data", ".test")  # of the tables in an older run's folder
+
+@dataclasses.dataclass(frozen=True)
+class Expected:
+    """What a run expects of its data. A new run has only the defaults, and perhaps a tokenizer.
+
+    Attributes:
+        shape: That of the model's inputs.
+        classes: The names of its outputs.
+        schema: How a table becomes its inputs.
+        tokenize: Turns texts into rows of token ids of a given width.
+    """
+
+    shape: list[int] | None = None
+    classes: list[str] | None = None
+    schema: Schema | None = None
+    tokenize: Callable[[Iterable[str], int | None], np.ndarray] | None = None
 
 
 def names_a_path(config: Data) -> bool:
@@ -23,131 +45,167 @@ def names_a_path(config: Data) -> bool:
     return config.name not in named.NAMED and not user_code.is_reference(config.name)
 
 
-def read(config: Data, expected: Expected) -> dict[str, Raw]:
-    """Return the splits that the source itself has."""
-    root, path = Path(config.root).expanduser(), Path(config.name).expanduser()
-    if config.name == "cifar10":
-        return named.cifar10(root, complete=expected.reader > 1)
-    if config.name in named.NAMED:
-        return named.NAMED[config.name](root)
-    if not names_a_path(config):
-        return own.read(config, expected)
-    if path.is_dir():
-        return _folder(path, config, expected)
-    if not path.is_file():
+class Reader:
+    """The reader of a run's data. `_legacy.readers` has those of earlier releases."""
+
+    # For a user's function. Unseeded, `random_split` would put training examples into a later
+    # evaluation's test split.
+    seed: int | None = 0
+
+    def __init__(self, config: Data, expected: Expected | None = None) -> None:
+        self.config, self.expected = config, expected or Expected()
+
+    @functools.cached_property
+    def raw(self) -> dict[str, Raw]:
+        """The splits that the source itself has."""
+        config, path = self.config, Path(self.config.name).expanduser()
+        if config.name in named.NAMED:
+            return self.read_named(Path(config.root).expanduser())
+        if not names_a_path(config):
+            return own.read(config, self.seed, self.read_arrays)
+        if path.is_dir():
+            return self.read_folder(path)
+        if path.is_file():
+            return self.read_file(path)
         raise UsageError(
             f"data.name must be one of {', '.join(named.NAMED)}, a folder, a table, an .npz or "
             f".npy file, or module:function; {config.name!r} is none of them."
         )
-    if path.suffix.lower() == ".npy":
-        return arrays.read_npy(arrays.npy_set(path), path, config, expected)
-    if expected.reader == 1 or path.suffix.lower() == ".npz" or arrays.is_npz(path):
-        return arrays.read_npz(path, config, expected)
-    return _tables({"train": path, **_test_table(path, config)}, config, expected)
 
+    @property
+    def image_scale(self) -> float | None:
+        """The white level of image files with more than 8 bits."""
+        return self.config.scale
 
-def read_table(path: Path, config: Data, schema: Schema | None) -> Table:
-    """Read a table. Given a schema, its columns are expected."""
-    if schema is None:
-        return files.read(path, config, [name for name in (config.label, config.text) if name])
-    return schema.aligned(files.read(path, config, schema.needed(), is_later=True))
+    def read_named(self, root: Path) -> dict[str, Raw]:
+        """Read a public dataset."""
+        return named.NAMED[self.config.name](root)
 
+    def read_file(self, path: Path) -> dict[str, Raw]:
+        """Read arrays or a table, with the files that go with them."""
+        if path.suffix.lower() == ".npy":
+            return self.read_arrays(arrays.read_npy(arrays.npy_set(path), path))
+        if path.suffix.lower() == ".npz" or arrays.is_npz(path):
+            return self.read_arrays(arrays.read_npz(path))
+        return self.read_tables({"train": path, **self._test_table(path)})
 
-def _folder(root: Path, config: Data, expected: Expected) -> dict[str, Raw]:
-    found = [child for child in folders.visible(root) if child.is_file() and expected.reader > 1]
-    inner = folders.subfolders(root)
-    sorted_by_class = any(folders.subfolders(f) for f in inner if split_named(f.name)) or (
-        len([folder for folder in inner if not split_named(folder.name)]) > 1
-    )
-    if expected.released_tables:
-        tables = [file for file in found if file.suffix.lower() in RELEASED_SUFFIXES]
-    else:  # Excel marks an open workbook with a file whose name begins with ~$
-        tables = [f for f in found if files.NAME.fullmatch(f.name) and not f.name.startswith("~$")]
-    by_split = {split_named(file.name): file for file in tables[::-1]}
-    first = by_split.get("train") or by_split.get(None)
-    if first and (config.label is not None or not sorted_by_class):
-        others = {split: file for split, file in by_split.items() if split and split != "train"}
-        if config.test_file and not expected.released_tables:
-            others |= _test_table(first, config)
-        for file in tables:
-            if file not in (first, *others.values()):
-                remark(f"{file} is left out. To read it, give it as data.name.")
-        return _tables({"train": first, **others}, config, expected)
-    if not inner and any(file.suffix.lower() == ".npy" for file in found):
+    def read_folder(self, root: Path) -> dict[str, Raw]:
+        """Read a folder of tables, of .npy files or of images."""
+        found = [child for child in folders.visible(root) if child.is_file()]
+        inner = folders.subfolders(root)
+        sorted_by_class = any(folders.subfolders(f) for f in inner if split_named(f.name)) or (
+            len([folder for folder in inner if not split_named(folder.name)]) > 1
+        )
+        tables = list(filter(self.is_table, found))
+        by_split = {split_named(file.name): file for file in tables[::-1]}
+        first = by_split.get("train") or by_split.get(None)
+        if first and (self.config.label is not None or not sorted_by_class):
+            others = {split: file for split, file in by_split.items() if split and split != "train"}
+            if self.config.test_file:
+                others |= self._test_table(first)
+            for file in tables:
+                if file not in (first, *others.values()):
+                    remark(f"{file} is left out. To read it, give it as data.name.")
+            return self.read_tables({"train": first, **others})
         stored = {file.stem: file for file in found if file.suffix.lower() == ".npy"}
-        return arrays.read_npy(stored, root, config, expected)
-    return images.read(folders.labelled_files(root, expected.reader), root, config, expected)
+        if stored and not inner:
+            return self.read_arrays(arrays.read_npy(stored, root))
+        return self.read_images(folders.labelled_files(root), root)
 
+    def is_table(self, file: Path) -> bool:
+        """Say whether a file in a folder is a table. Excel's lock files begin with ~$."""
+        return bool(files.NAME.fullmatch(file.name)) and not file.name.startswith("~$")
 
-def _test_table(path: Path, config: Data) -> dict[str, Path]:
-    """Find the test file: the stated one, or that of train.csv or of NAME.data."""
-    if config.test_file is not None:
-        if not Path(config.test_file).expanduser().is_file():
-            raise UsageError(f"data.test_file={config.test_file} is not a file.")
-        return {"test": Path(config.test_file).expanduser()}
-    twin = path.with_name(re.sub(r"(?<![a-z])train(?![a-z])|(?<=\.)data$", "test", path.name))
-    return {"test": twin} if twin != path and twin.is_file() else {}
+    def read_images(self, listed: dict[str, images.Labelled], source: Path) -> dict[str, Raw]:
+        """Read each split's image files."""
+        return images.read(listed, source, self.expected.shape, self.config.size, self.image_scale)
 
+    def read_arrays(self, pairs: arrays.Pairs) -> dict[str, Raw]:
+        """Check each split's inputs and labels, and settle the scale and layout of all together."""
+        config, expected = self.config, self.expected
+        given = self.array_inputs(pairs)
+        if expected.shape is None:
+            as_table = any(arrays.is_table(inputs, config) for inputs in given.values())
+        else:
+            as_table = expected.schema is not None and all(x.ndim == 2 for x in given.values())
+        raw = {}
+        for split, inputs in given.items():
+            classes = arrays.tidy_labels(np.asarray(pairs[split][1]), config.name)
+            if len(inputs) != len(classes):
+                raise UsageError(
+                    f"{config.name} has {len(inputs)} inputs but {len(classes)} labels."
+                )
+            if as_table:
+                inputs = self.array_table(inputs, config.name)
+            else:
+                inputs = arrays.in_unit_range(np.asarray(inputs), config.name, config)
+            raw[split] = Raw(inputs, classes)
+        return raw
 
-def _tables(paths: dict[str, Path], config: Data, expected: Expected) -> dict[str, Raw]:
-    if expected.released_tables:
-        try:
-            return _released_tables(paths, config, expected)
-        except (csv.Error, LookupError, ValueError) as error:
-            raise UsageError(f"{paths['train']} cannot be read: {first_line(error)}") from None
-    schema, known = expected.schema, expected.classes
-    first = read_table(paths["train"], config, schema)
-    pictures = None if schema or config.text else listings.file_column(first, paths["train"])
-    if schema and schema.label:
-        label = first.named(schema.label, "the labels (`predict` needs none)", by_position=False)
-    else:
-        text = config.text and first.named(config.text, "data.text")
-        group = config.group and first.named(config.group, "data.group")
-        taken = [first.find(name) for name in schema.needed()] if schema else [text, group]
-        label = labels.label_column(first, config, [pictures, *taken])
-        if label in (text, group):
-            raise UsageError(
-                f"Column {label} is the label, so it cannot be data.text or data.group."
-            )
-    header, raw = list(first.columns), {}
-    like_first = schema or Schema([{"name": n} for n in header if n != label], label, names=header)
-    for split, path in paths.items():
-        table = first if split == "train" else read_table(path, config, like_first)
-        if split != "train":
-            column = table.find(label)
-            if not config.test_file and (not column or is_blank(table.columns[column]).all()):
-                remark(f"{path} is left out: it has no column {label} of labels.")
-                continue
-            remark(f"{path} is the {split} split.")
-        own_label = table.named(label, "the labels", by_position=False)
-        table, classes = labels.labelled(table, own_label, config, known)
-        known = known or list(classes.categories)
-        raw[split] = Raw(table, classes, None, label, header)
-    return raw if pictures is None else _listed_images(raw, pictures, paths, config, expected)
+    def array_inputs(self, pairs: arrays.Pairs) -> dict[str, Any]:
+        """Return each split's inputs. Bytes that are all 0 or 1 are black and white, not dark."""
+        given = arrays.inputs_of(pairs)
+        if all(map(arrays.holds_only_0_and_1, given.values())):
+            return {split: inputs.astype(np.float32) for split, inputs in given.items()}
+        return given
 
+    def array_table(self, inputs: np.ndarray | pd.DataFrame, source: str) -> Any:
+        """Convert vectors to a table."""
+        table = Table.from_frame(arrays.as_frame(inputs), source)
+        table = dataclasses.replace(table, has_header=isinstance(inputs, pd.DataFrame))
+        return self.expected.schema.aligned(table) if self.expected.schema else table
 
-def _released_tables(paths: dict[str, Path], config: Data, expected: Expected) -> dict[str, Raw]:
-    found = {split: released.read_cells(path, config) for split, path in paths.items()}
-    first = found["train"]
-    pictures = listings.file_column(Table.from_frame(first, config.name), paths["train"])
-    label = released.label_column(
-        first if pictures is None or config.label else first.drop(columns=pictures), config
-    )
-    found = {s: table[first.columns] for s, table in found.items() if {*table} >= {*first}}
-    if pictures is None:
-        return released.parsed(found, label, config)
-    parts = {split: released.labelled(table, label) for split, table in found.items()}
-    raw = {s: Raw(Table.from_frame(table, config.name), own) for s, (table, own) in parts.items()}
-    return _listed_images(raw, pictures, paths, config, expected)
+    def read_table(self, path: Path, schema: Schema | None, every_row: bool = False) -> Table:
+        """Read a table. Given a schema, its columns are expected. `Hints` explains `every_row`."""
+        config = self.config
+        if schema is None:
+            names = [name for name in (config.label, config.text) if name]
+            table = self.table_file(path, Hints(config.header, names, every_row))
+        else:
+            hints = Hints(config.header, schema.needed(), every_row, is_later=True)
+            table = schema.aligned(self.table_file(path, hints))
+        if table.separator and not every_row:
+            as_text = functools.cache(lambda: self.read_table(path, schema, every_row=True))
+            table = dataclasses.replace(table, as_text=as_text)
+        return table
 
+    def table_file(self, path: Path, hints: Hints) -> Table:
+        """Read a file's cells."""
+        return files.read(path, self.config, hints)
 
-def _listed_images(
-    raw: dict[str, Raw], column: str, paths: dict[str, Path], config: Data, expected: Expected
-) -> dict[str, Raw]:
-    listed = {}
-    for split, part in raw.items():
-        name = part.inputs.named(column, "the images", by_position=False)
-        found = listings.listed_files(part.inputs, name, paths[split])
-        listed[split] = list(zip(found, part.labels.tolist(), strict=True))
-    listings.remark_on_unlisted(paths["train"].parent, listed)
-    return images.read(listed, paths["train"], config, expected)
+    def read_tables(self, paths: dict[str, Path]) -> dict[str, Raw]:
+        """Read a table for each split, and take out their labels."""
+        config, schema, known = self.config, self.expected.schema, self.expected.classes
+        first, pictures = self.read_table(paths["train"], schema), None
+        if not schema and not config.text:
+            kept = first.without(first.all_named(config.drop, "data.drop"))
+            pictures = listings.file_column(kept, paths["train"])
+        label = labels.label_column(first, config, schema, pictures)
+        header, raw = list(first.columns), {}
+        features = [{"name": name} for name in header if name != label]
+        like_first = schema or Schema(features, label, names=header)
+        for split, path in paths.items():
+            table = first if split == "train" else self.read_table(path, like_first)
+            if split != "train":
+                column = table.find(label)
+                if not config.test_file and (not column or is_blank(table.columns[column]).all()):
+                    remark(f"{path} is left out: it has no column {label} of labels.")
+                    continue
+                remark(f"{path} is the {split} split.")
+            own_label = table.named(label, "the labels", by_position=False)
+            table, classes = labels.labelled(table, own_label, config, known)
+            known = known or list(classes.categories)
+            raw[split] = Raw(table, classes, None, label, header, path)
+        if pictures is None:
+            return raw
+        return self.read_images(listings.labelled_files(raw, pictures, paths), paths["train"])
+
+    def _test_table(self, path: Path) -> dict[str, Path]:
+        """Find the test file: the stated one, or that of train.csv or of NAME.data."""
+        stated = self.config.test_file
+        if stated is not None:
+            if not Path(stated).expanduser().is_file():
+                raise UsageError(f"data.test_file={stated} is not a file.")
+            return {"test": Path(stated).expanduser()}
+        twin = path.with_name(re.sub(r"(?<![a-z])train(?![a-z])|(?<=\.)data$", "test", path.name))
+        return {"test": twin} if twin != path and twin.is_file() else {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from torch import Tensor
 from ..config.schema import Data
 from ..errors import UsageError
 from ..text import listed, printable
-from . import sources
 from .examples import Examples
-from .raw import Expected, Raw, remark
-from .tables import inference, labels, released
+from .raw import Raw
+from .sources import Expected, Reader
+from .tables import inference, labels
 from .tables.schema import Schema
 from .tables.table import Table, some
 
+NAMES = ("train", "validation", "test")
 MOST_VALIDATION = 1000
 TABLE_KEYS = ("fixed", "drop", "numeric", "categorical", "text", "group")
 
@@ -38,6 +40,14 @@ class Splits:
     schema: Schema | None = None
     bounds: tuple[Any, Any] | None = (0, 1)  # that attacked inputs stay within
     groups: list[str] = dataclasses.field(default_factory=list)
+    # Each split's lines in its table, or else its positions in its source.
+    row_numbers: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    files: list[Path] = dataclasses.field(default_factory=list)  # of the tables
+
+    @property
+    def parts(self) -> dict[str, Examples]:
+        """The three splits by name."""
+        return {name: getattr(self, name) for name in NAMES}
 
     @property
     def shape(self) -> list[int]:
@@ -61,12 +71,17 @@ class Splits:
 
 def load(config: Data, expected: Expected | None = None) -> Splits:
     """Read and split the data. The splits do not depend on the run's seed."""
-    expected = expected or Expected()
-    return split(sources.read(config, expected), config, expected)
+    reader = Reader(config, expected)
+    return split(reader.raw, config, reader.expected)
 
 
-def split(raw: dict[str, Raw], config: Data, expected: Expected) -> Splits:
-    """Hold out the splits that the source lacks."""
+def split(
+    raw: dict[str, Raw],
+    config: Data,
+    expected: Expected,
+    row_numbers: dict[str, np.ndarray] | None = None,
+) -> Splits:
+    """Take the splits with these row numbers, or else hold out those that the source lacks."""
     if "train" not in raw:
         raise UsageError(f"{config.name} has no training split, only {' and '.join(raw)}.")
     classes = _classes(raw["train"], config)
@@ -76,7 +91,39 @@ def split(raw: dict[str, Raw], config: Data, expected: Expected) -> Splits:
         )
     size = (config.size,) * 2 if config.size else None
     parts = {name: _examples(part, classes, name, config, size) for name, part in raw.items()}
-    train = parts.pop("train")
+    if row_numbers is None:
+        parts = _held_out(parts, config)
+    else:
+        parts = {n: _with_rows(parts.get(n, parts["train"]), row_numbers[n]) for n in NAMES}
+    data = Splits(
+        parts["train"],
+        parts["validation"],
+        parts["test"],
+        classes,
+        fingerprint="" if isinstance(raw["train"].inputs, Table) else _fingerprint(raw),
+        own_test="test" in raw,
+        row_numbers={name: _row_numbers(part) for name, part in parts.items()},
+        files=files_of(raw),
+    )
+    data = _encoded(data, raw, config, expected)
+    for name, part in data.parts.items():
+        if part.shape != data.train.shape:
+            raise UsageError(
+                f"{config.name}: {name} examples have shape {tuple(part.shape)}, unlike "
+                f"the training examples' {tuple(data.train.shape)}. Set data.size."
+            )
+    if (config.crop or config.flip) and len(data.shape) != 3:
+        raise UsageError(f"data.crop and data.flip need images, but {config.name} holds vectors.")
+    return data
+
+
+def files_of(raw: dict[str, Raw]) -> list[Path]:
+    """Return the files of the tables, if the source has any."""
+    return [part.file for _, part in sorted(raw.items()) if part.file]
+
+
+def _held_out(given: dict[str, Examples], config: Data) -> dict[str, Examples]:
+    parts, train = dict(given), given["train"]
     if "test" not in parts:
         parts["test"], train = train.hold_out(round(config.test * len(train)), config.name)
     if "validation" not in parts:
@@ -84,19 +131,17 @@ def split(raw: dict[str, Raw], config: Data, expected: Expected) -> Splits:
         parts["validation"], train = train.hold_out(count, config.name)
     if config.limit is not None and config.limit < len(train):
         train = train.hold_out(config.limit, config.name)[0]
-    data = Splits(train, parts["validation"], parts["test"], classes, "", "test" in raw)
-    if not isinstance(train.source, Table):
-        data = dataclasses.replace(data, fingerprint=_fingerprint(raw))
-    data = _encoded(data, raw, config, expected)
-    for name in parts:
-        if getattr(data, name).shape != data.train.shape:
-            raise UsageError(
-                f"{config.name}: {name} examples have shape {tuple(parts[name].shape)}, unlike "
-                f"the training examples' {tuple(train.shape)}. Set data.size."
-            )
-    if (config.crop or config.flip) and len(data.shape) != 3:
-        raise UsageError(f"data.crop and data.flip need images, but {config.name} holds vectors.")
-    return data
+    return parts | {"train": train}
+
+
+def _row_numbers(examples: Examples) -> np.ndarray:
+    rows = examples.rows.numpy()
+    return examples.source.lines[rows] if isinstance(examples.source, Table) else rows
+
+
+def _with_rows(examples: Examples, numbers: np.ndarray) -> Examples:
+    positions = pd.Index(_row_numbers(examples)).get_indexer(numbers)
+    return examples.part(torch.from_numpy(positions[positions >= 0]))
 
 
 def for_testing(raw: dict[str, Raw], config: Data, expected: Expected) -> Splits:
@@ -118,14 +163,6 @@ def _fingerprint(raw: dict[str, Raw]) -> str:
         digest.update("\0".join([name, *part.labels.astype(str).tolist()]).encode(errors="replace"))
         if part.identity is not None:
             digest.update(part.identity)
-        elif isinstance(part.inputs, pd.DataFrame):
-            for _, column in part.inputs.items():
-                numeric = pd.api.types.is_numeric_dtype(column)
-                digest.update(
-                    column.to_numpy("<f8", na_value=0).tobytes()
-                    if numeric
-                    else "\0".join(map(str, column)).encode(errors="replace")
-                )
         else:
             digest.update(np.ascontiguousarray(part.inputs).data)
     return digest.hexdigest()
@@ -162,9 +199,6 @@ def _examples(
 
 def _encoded(data: Splits, raw: dict[str, Raw], config: Data, expected: Expected) -> Splits:
     """Turn tables into the model's inputs, by the run's schema or else by a new one."""
-    parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
-    if isinstance(data.test.source, pd.DataFrame):
-        return _encoded_as_released(data, parts, config, expected)
     if not isinstance(data.test.source, Table):
         for key in TABLE_KEYS:
             if getattr(config, key):
@@ -199,7 +233,8 @@ def _encoded(data: Splits, raw: dict[str, Raw], config: Data, expected: Expected
         digest.update(inputs[name].tobytes() if schema.text else inputs[name].digest())
         digest.update(_examples(raw[name], data.classes, name, config, None).labels.numpy().data)
     groups, names = labels.groups(tables, group, config) if group else ({}, [])
-    for split_name, part in parts.items():
+    parts: dict[str, Any] = {}
+    for split_name, part in data.parts.items():
         name = next(name for name, table in tables.items() if table is part.source)
         own = torch.from_numpy(groups[name])[part.rows] if groups else None
         parts[split_name] = Examples(inputs[name], part.rows, part.labels, groups=own)
@@ -215,25 +250,9 @@ def _column(raw: Raw, wanted: str, key: str) -> str:
     return dataclasses.replace(raw.inputs, columns=with_label).named(wanted, key)
 
 
-def _encoded_as_released(
-    data: Splits, parts: dict[str, Examples], config: Data, expected: Expected
-) -> Splits:
-    if expected.schema is None:
-        raise UsageError(f"{config.name} is a table, but the model was not trained on one.")
-    if config.group is not None:
-        remark("data.group is ignored on an older run's own data. Set data.name to other rows.")
-    for name, part in parts.items():
-        rows = part.source.iloc[part.rows.numpy()]  # type: ignore[union-attr]
-        features = released.encode(rows, expected.schema.columns)
-        parts[name] = Examples(features, torch.arange(len(part)), part.labels)
-    low, high = torch.cat([part.stored for part in parts.values()]).aminmax(dim=0)
-    return dataclasses.replace(data, **parts, schema=expected.schema, bounds=(low, high))  # type: ignore[arg-type]
-
-
 def summary(data: Splits, source: str) -> str:
     """Say what was read, so that a misreading shows before any time is spent."""
-    parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
-    counts = ", ".join(f"{len(part)} {name}" for name, part in parts.items() if len(part))
+    counts = ", ".join(f"{len(part)} {name}" for name, part in data.parts.items() if len(part))
     label = f" in column {data.schema.label}" if data.schema and data.schema.label else ""
     lines = [
         f"Data: {source}{' (read batch by batch)' if data.test.streamed else ''}",

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
+from ..data.tables.table import cell_text
 from ..errors import UsageError
 from ..files import write_atomically
 from ..text import printable
@@ -28,9 +29,10 @@ def check_destination(path: Path) -> None:
 
 def as_text(table: pd.DataFrame) -> str:
     """Return the table for a terminal."""
+    shown = table.assign(confidence=table.confidence.map("{:.4f}".format, na_action="ignore"))
     columns = [
-        [printable(str(cell).replace("\n", " ")) for cell in (name, *cells)]
-        for name, cells in table.assign(confidence=table.confidence.map("{:.4f}".format)).items()
+        [printable(cell_text(cell).replace("\n", " ")) for cell in (name, *cells)]
+        for name, cells in shown.items()
     ]
     widths = [max(map(len, cells)) for cells in columns]
     rows = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns, strict=True))

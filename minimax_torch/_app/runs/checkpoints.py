@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..._legacy.run_folder import CHECKPOINT_FORMAT as FORMAT
+from ..._legacy.run_folder import migrated_checkpoint
 from ..data.raw import remark
 from ..errors import UsageError, first_line
 from ..files import write_atomically
 from ..models import architectures
 
-FORMAT = 3  # which added "schema", the rest of a table's schema beside its columns in "table"
 BEST, LAST, REFERENCE = "best.pt", "last.pt", "reference.pt"
 
 
@@ -39,11 +40,9 @@ def load(path: Path) -> dict[str, Any]:
     except MemoryError:
         raise
     except Exception as error:  # damage can surface as nearly any type
-        cause = (
-            "it holds objects other than tensors"
-            if "eights only" in str(error)
-            else first_line(error)
-        )
+        cause = first_line(error)
+        if "eights only" in str(error):
+            cause = "it holds objects other than tensors"
         raise UsageError(
             f"The checkpoint {path} is truncated or corrupt ({cause}). Restore it from a copy, or "
             "train again into another folder."
@@ -54,7 +53,7 @@ def load(path: Path) -> dict[str, Any]:
         raise UsageError(
             f"{path} has format {content['format']}, newer than {FORMAT}. Upgrade minimax_torch."
         )
-    return _from_format_1(content) if content["format"] == 1 else content
+    return migrated_checkpoint(content)
 
 
 def from_last(folder: Path, key: str, default: Any) -> Any:
@@ -66,17 +65,6 @@ def from_last(folder: Path, key: str, default: Any) -> Any:
             f"{folder / LAST} cannot be read, so the run's history is left out. {BEST} is whole."
         )
         return default
-
-
-def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had no tables, and each rank's store had a row for every rank's examples."""
-    others = old.get("other_ranks")
-    for rank, store in enumerate(
-        [old["optimizer"]["fal"]["perturbation"], *others] if others else ()
-    ):
-        for key in ("codes", "scales") if store["codes"] is not None else ():
-            store[key] = store[key][rank :: len(others or ()) + 1].clone()
-    return old | {"table": None}
 
 
 def model_of(checkpoint: dict[str, Any]) -> nn.Module:

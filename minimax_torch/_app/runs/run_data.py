@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
+import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..._legacy import readers as legacy
 from ..config.schema import Config, Data
-from ..data import sources, splits
-from ..data.raw import READER, Expected, Raw, remark
+from ..data import splits
+from ..data.raw import Raw, remark
+from ..data.sources import Expected, Reader
+from ..data.splits import Splits
 from ..data.tables.schema import Schema
 from ..errors import UsageError
+from ..files import write_atomically
 from ..models import text
 from . import checkpoints, run_folder
+from .run_folder import Record
 
 
 def expected_by_new(config: Config) -> Expected:
@@ -22,80 +31,110 @@ def expected_by_new(config: Config) -> Expected:
     return Expected(tokenize=text.tokenizer_for({"name": config.model.name}))
 
 
-def expected_by(checkpoint: dict[str, Any], folder: Path) -> Expected:
+def expected_by(checkpoint: dict[str, Any]) -> Expected:
     """Return what a checkpoint's model expects of its data."""
     architecture, schema = checkpoint["architecture"], None
     if checkpoint["table"] is not None:
-        schema = Schema(checkpoint["table"], **checkpoint.get("schema") or {})
+        schema = Schema(checkpoint["table"], **checkpoint["schema"])
     tokenize = text.tokenizer_for(architecture) if schema and schema.text else None
-    reader = run_folder.record(folder).reader
-    return Expected(architecture["shape"], checkpoint["classes"], schema, tokenize, reader)
+    return Expected(architecture["shape"], checkpoint["classes"], schema, tokenize)
 
 
-def for_training(folder: Path, config: Config) -> tuple[splits.Splits, int]:
-    """Return the run's splits, and the version of the readers that made them."""
+def reader_for(folder: Path, config: Data, expected: Expected) -> Reader:
+    """Return the reader of an existing run's data."""
+    return legacy.reader_of(run_folder.record(folder).release, config, expected)
+
+
+def for_training(folder: Path, config: Config) -> tuple[Splits, Record]:
+    """Return the run's splits, and its record."""
     saved = [folder / name for name in (checkpoints.BEST, checkpoints.LAST)]
     saved = [path for path in saved if config.resume and path.exists()]
     if not saved:
-        return splits.load(config.data, expected_by_new(config)), READER
-    expected = expected_by(checkpoints.load(saved[0]), folder)
-    data = _own_splits(folder, _read_as_trained(config.data, expected), config.data, expected)
-    if data is None:
+        data = splits.load(config.data, expected_by_new(config))
+        return data, Record(fingerprint=data.fingerprint)
+    reader = reader_for(folder, config.data, expected_by(checkpoints.load(saved[0])))
+    own = _own_splits(folder, reader)
+    if own is None:
         raise UsageError(
             f"Cannot resume {folder}: {config.data.name} has changed since the run began, and its "
             "splits with it. Restore the data; or train anew, with model.weights set to the "
             "run's best.pt."
         )
-    return data, expected.reader
+    return own, dataclasses.replace(run_folder.record(folder), fingerprint=own.fingerprint)
 
 
-def for_evaluating(
-    folder: Path, config: Data, expected: Expected, elsewhere: bool
-) -> tuple[splits.Splits, bool]:
+def for_evaluating(folder: Path, reader: Reader, elsewhere: bool) -> tuple[Splits, bool]:
     """Return the splits, and whether they are the run's own. Data from `elsewhere` need not be."""
-    raw = _read_as_trained(config, expected)
-    data = _own_splits(folder, raw, config, expected)
+    data, name = _own_splits(folder, reader), reader.config.name
     if data is not None:
         return data, True
-    if expected.reader < READER:
-        raw = sources.read(config, expected)
-    if "test" not in raw and not elsewhere:
+    if "test" not in reader.raw and not elsewhere:
         raise UsageError(
-            f"{config.name} has changed since {folder} was trained, so its test examples can no "
+            f"{name} has changed since {folder} was trained, so its test examples can no "
             "longer be told from its training examples. Restore it, or set data.name to new data."
         )
     if not elsewhere:
-        remark(f"{config.name} has changed since {folder} was trained. Its test split is used.")
-    elif "test" not in raw:
-        remark(
-            f"All of {config.name} is tested on. It must hold none of the run's training examples."
-        )
-    return splits.for_testing(raw, config, expected), False
+        remark(f"{name} has changed since {folder} was trained. Its test split is used.")
+    elif "test" not in reader.raw:
+        remark(f"All of {name} is tested on. It must hold none of the run's training examples.")
+    return splits.for_testing(reader.raw, reader.config, reader.expected), False
 
 
-def _read_as_trained(config: Data, expected: Expected) -> dict[str, Raw]:
-    if expected.reader == READER:
-        return sources.read(config, expected)
-    try:
-        return sources.read(config, dataclasses.replace(expected, released_tables=True))
-    except UsageError:
-        sources.read(config, expected)  # raises the better message, if the data is at fault
-        return {}
+def write_split(folder: Path, data: Splits, config: Data) -> None:
+    """Store each split's row numbers, so that no later reader has to arrive at the same ones."""
+    arrays: dict[str, Any] = {"checksum": _checksum(data.files, config), **data.row_numbers}
+    write_atomically(folder / run_folder.SPLIT, lambda file: np.savez(file, **arrays))
 
 
-def _own_splits(
-    folder: Path, raw: dict[str, Raw], config: Data, expected: Expected
-) -> splits.Splits | None:
-    try:
-        data = splits.split(raw, config, expected)
-    except ValueError:  # what the run was trained on could be split and encoded
-        if config.group is not None and "train" in raw and expected.reader == READER:
-            splits.for_testing(raw, config, expected)  # raises if that key is at fault
+def _checksum(files: list[Path], config: Data) -> str:
+    """Return a hash of the tables' files and of the keys that say how to read them, or ""."""
+    if not files:
+        return ""
+    keys = [getattr(config, key.removeprefix("data.")) for key in run_folder.FILE_KEYS]
+    digest = hashlib.sha256(repr([config.label, *keys]).encode())
+    for path in files:
+        with path.open("rb") as file:
+            while block := file.read(2**20):
+                digest.update(block)
+    return digest.hexdigest()
+
+
+def _stored_split(folder: Path, raw: dict[str, Raw], config: Data) -> dict[str, np.ndarray] | None:
+    """Return the run's row numbers, unless its tables were saved anew, which may move the lines."""
+    path = folder / run_folder.SPLIT
+    if not path.exists():
         return None
-    known = run_folder.record(folder).fingerprint
-    if known is not None:
-        return data if known == data.fingerprint and expected.classes == data.classes else None
-    # The first release kept only the number of training examples.
-    counted = checkpoints.from_last(folder, "examples", len(data.train))
-    alike = (expected.classes, expected.shape) == (data.classes, data.shape)
-    return data if alike and counted == len(data.train) else None
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            checksum = str(archive["checksum"])
+            row_numbers = {name: archive[name] for name in splits.NAMES}
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        raise UsageError(f"{path} is damaged. Restore it from a copy, or remove it.") from None
+    return row_numbers if checksum == _checksum(splits.files_of(raw), config) else None
+
+
+def _own_splits(folder: Path, reader: Reader) -> Splits | None:
+    """Return the run's splits, if the reader has the data that it was trained on."""
+    config, expected, stored = reader.config, reader.expected, None
+    try:
+        data = legacy.frozen_splits(reader)
+    except ValueError:
+        _ = reader.raw  # raises the better message, if the data cannot be read at all
+        return None
+    if data is None:
+        stored = _stored_split(folder, reader.raw, config)
+        try:
+            data = splits.split(reader.raw, config, expected, stored)
+        except ValueError:  # what the run was trained on could be split and encoded
+            if config.group is not None:
+                splits.for_testing(reader.raw, config, expected)  # raises if that key is at fault
+            return None
+    fingerprint = run_folder.record(folder).fingerprint
+    if stored is not None and data.files:  # the very same files
+        is_own = True
+    elif fingerprint is not None:
+        is_own = fingerprint == data.fingerprint
+    else:
+        examples = checkpoints.from_last(folder, "examples", len(data.train))
+        is_own = legacy.fits_first_release(data, expected, examples)
+    return data if is_own and expected.classes == data.classes else None

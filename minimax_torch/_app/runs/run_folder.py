@@ -13,6 +13,7 @@ from typing import Any
 
 import filelock
 
+from ..._legacy import run_folder as legacy
 from ..config import loading as configs
 from ..config import yaml_file
 from ..config.schema import Config
@@ -20,10 +21,10 @@ from ..config.yaml_file import Settings
 from ..data.sources import names_a_path
 from ..errors import UsageError
 from ..files import PARTIAL, write_atomically
+from ..text import listed
 
-CONFIG, RECORD, LOCK = "config.yaml", "run.json", ".lock"
-RECORD_FORMAT = 2
-OWN_FILES = (CONFIG, RECORD, "best.pt", "last.pt", "reference.pt", "metrics.json")
+CONFIG, RECORD, SPLIT, LOCK = "config.yaml", "run.json", "split.npz", ".lock"
+OWN_FILES = (CONFIG, RECORD, SPLIT, "best.pt", "last.pt", "reference.pt", "metrics.json")
 # Keys that say how a table's file is written, which may differ from file to file.
 FILE_KEYS = ("data.header", "data.decimal", "data.encoding", "data.sheet", "data.missing")
 PATHS = ("data.name", "data.root", "data.test_file", "model.weights")
@@ -44,11 +45,12 @@ FREE_ON_RESUME = (
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """What run.json says. A run of the first release has none."""
+    """The content of run.json."""
 
     folder: str | None = None  # where the run was when its config was written
     fingerprint: str | None = None
-    reader: int = 1  # see `Expected.reader`
+    release: int = legacy.RELEASE  # that the run began with
+    has_total_steps: bool = True  # whether its optimizer knows the length of the run
 
 
 @contextlib.contextmanager
@@ -100,37 +102,45 @@ def saved_settings(folder: Path) -> Settings:
     """Return a run's settings. Files that have moved along with the folder are found again."""
     if not (folder / CONFIG).is_file():
         raise UsageError(f"{folder} is not a run folder: it has no {CONFIG}.")
-    settings, origin = yaml_file.read(folder / CONFIG), record(folder).folder
-    for key in PATHS if origin else ():
+    settings = legacy.migrated_settings(yaml_file.read(folder / CONFIG))
+    origin = record(folder).folder
+    for key in PATHS:
         path = settings.get(key)
-        if path and os.path.isabs(path) and not os.path.exists(path):
+        if origin and path and os.path.isabs(path) and not os.path.exists(path):
             with contextlib.suppress(ValueError):  # on another drive
                 moved = os.path.abspath(folder / os.path.relpath(path, origin))
                 settings[key] = moved if os.path.exists(moved) else path
     return settings
 
 
+def with_changes(saved: Settings, changes: Settings) -> Settings:
+    """Apply a command's keys to a run's settings. Words for a missing cell add to the run's own."""
+    settings = saved | changes
+    if saved.get("data.missing") and changes.get("data.missing"):
+        words = listed(saved["data.missing"]) + listed(changes["data.missing"])
+        settings["data.missing"] = ",".join(f'"{word}"' for word in words)
+    return settings
+
+
 def record(folder: Path) -> Record:
     """Return the run's record."""
-    if not (folder / RECORD).is_file():
-        return Record()
     try:
-        fields: dict[str, Any] = json.loads((folder / RECORD).read_bytes())
-        version = fields.pop("format")
-        if version == 1:
-            fields["reader"] = 1 if fields.pop("legacy") else 2
-        if version <= RECORD_FORMAT:
-            return Record(**fields)
+        saved: dict[str, Any] = legacy.FIRST_RECORD
+        if (folder / RECORD).is_file():
+            saved = json.loads((folder / RECORD).read_bytes())
+        if saved["format"] <= legacy.RECORD_FORMAT:
+            return Record(**legacy.migrated_record(saved))
     except (ValueError, KeyError, TypeError, AttributeError):
         raise UsageError(f"{folder / RECORD} is damaged. Restore it from a copy.") from None
     raise UsageError(f"{folder / RECORD} has a newer format. Upgrade minimax_torch.")
 
 
-def write(config: Config, fingerprint: str, reader: int) -> None:
+def write(config: Config, record: Record) -> None:
     """Save the record, and the config in a form that starts the same run afresh."""
     folder = Path(str(config.out))
-    fields = dataclasses.asdict(Record(os.path.abspath(folder), fingerprint, reader))
-    write_atomically(folder / RECORD, json.dumps({"format": RECORD_FORMAT, **fields}).encode())
+    fields = dataclasses.asdict(record) | {"folder": os.path.abspath(folder)}
+    content = json.dumps({"format": legacy.RECORD_FORMAT, **fields})
+    write_atomically(folder / RECORD, content.encode())
     fresh = dataclasses.replace(config, out=None, resume=False)
     write_atomically(folder / CONFIG, configs.to_yaml(fresh).encode())
 

@@ -19,13 +19,13 @@ from ..config import loading as configs
 from ..config.schema import ON_ADVERSARY, UNDER_ATTACK, Config
 from ..data import augment
 from ..data.examples import Examples
-from ..data.raw import READER
 from ..data.splits import Splits
 from ..errors import UsageError
 from ..models import architectures, initialization, text
 from . import checkpoints, class_weights, objective
 from .processes import Processes
 from .progress import Progress
+from .run_folder import Record
 
 
 class Batch(NamedTuple):
@@ -40,7 +40,7 @@ class Batch(NamedTuple):
 class Trainer:
     """One run. Every epoch is seeded on its own and ends in a checkpoint, so resuming is exact."""
 
-    def __init__(self, config: Config, data: Splits, processes: Processes, reader: int) -> None:
+    def __init__(self, config: Config, data: Splits, processes: Processes, record: Record) -> None:
         if config.class_weights.enabled and processes.size > 1:
             raise UsageError(
                 "class_weights.enabled solves on the full batch. Run it without torchrun."
@@ -76,8 +76,7 @@ class Trainer:
             self.attack,
             constraints,
             scaler,
-            # A run of an earlier release goes on at the pace that it began with.
-            total_steps=config.epochs * self.batches if reader == READER else None,
+            total_steps=config.epochs * self.batches if record.has_total_steps else None,
             index=lambda: self.batch.positions * processes.size + processes.rank,
         )
         self.progress = Progress(config, data, processes, self.model, self.optimizer, scaler)

@@ -1,5 +1,6 @@
 """Evaluating a user's own model on pictures, and predicting their classes."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,15 @@ def test_predictions_for_a_folder_a_file_and_an_array(capsys):
         assert main(["predict", "run", name]) == 0
         assert capsys.readouterr().out.split()[-2] == wanted
     assert "neither a file" in refused(capsys, "predict", "run", "nothing.png")
+
+    Path("squares/dark/0.png").write_bytes(b"broken")
+    Path("squares/dark/1.png").rename(os.fsdecode(b"squares/dark/1\xe9.png"))
+    assert main(["predict", "run", "squares", "out=said.jsonl", "attack=true"]) == 0
+    assert "0.png is not a readable image" in capsys.readouterr().err
+    again = pd.read_json("said.jsonl", lines=True)
+    assert again["class"].fillna("").tolist() == ["", *said["class"][1:]]
+    assert again.file[1].endswith(r"1\xe9.png")
+    assert "not a readable image" in refused(capsys, "predict", "run", "squares/dark/0.png")
 
 
 def test_an_audit_points_out_classes_that_may_not_be_the_models(capsys):

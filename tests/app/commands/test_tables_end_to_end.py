@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +91,64 @@ def test_names_stay_text_in_spreadsheets_and_no_file_is_overwritten(capsys, no_p
     model = torch.export.load("run/model.pt2", extra_files=files).module()
     assert json.loads(files["about.json"])["features"] == ["age", "pay", "sex=f", "sex=m"]
     assert model.to("meta")(torch.zeros(3, 4, device="meta")).shape == (3, 2)
+
+
+def predicted(capsys, text, *keys):
+    """Return the rows that `predict` writes, as text, and its warnings."""
+    Path("new.csv").write_text(text)
+    Path("said.csv").unlink(missing_ok=True)
+    capsys.readouterr()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        assert main(["predict", "run", "new.csv", "out=said.csv", *keys]) == 0
+    return pd.read_csv("said.csv", dtype=str, keep_default_na=False), capsys.readouterr().err
+
+
+def test_every_row_to_predict_is_answered_or_named(capsys, no_picture):
+    table = PEOPLE.assign(id=np.arange(600)[::-1] + 10**17, age=[f"{age}%" for age in AGES])
+    table.loc[::50, "pay"] = -999
+    table.to_csv("people.csv", index=False)
+    train(*JOB, "data.label=rich", "data.missing=-999", "attack.eps=0.01", "out=run")
+    ids, head = ["007", "123456789012345679", "", "1e5", "Total"], "id,age,pay,sex\n"
+    cells = ["30%,1000,f", "30%,8000,m", "30%,lots,f", "30%,90000,f", "120%,9000,"]
+    rows = "".join(f"{own},{rest}\n" for own, rest in zip(ids, cells, strict=True))
+    said, warned = predicted(capsys, head + rows, "attack=true")
+    assert said.id.tolist() == ids
+    assert said["class"].tolist() == ["no", "yes", "", "yes", "yes"]
+    assert said.robust.tolist() == ["True", "True", "", "True", "True"]
+    assert "line 4 has 'lots'" in warned and "line 5 has 90000" in warned
+
+    said, warned = predicted(
+        capsys, head + "1,30,-999,f\n2,30,tbd,f\n3,30,,f\n", "data.missing=tbd"
+    )
+    assert said.confidence.nunique() == 1
+    assert "column age has percent signs in only one" in warned
+
+
+def test_a_runs_weights_find_their_columns_by_name(no_picture):
+    train(*JOB, "attack.eps=0.02", "out=run")
+    new = PEOPLE[PEOPLE.sex == "m"].head(60)[["rich", "sex", "pay", "age"]]
+    new.to_csv("new.csv", index=False)
+    evaluate("run", "data.name=new.csv", "out=as_run")
+    own = "model.name=linear", "model.weights=run/best.pt", "attack.eps=0.02", "data.name=new.csv"
+    evaluate(*own, "out=as_weights")
+    for key in ("clean_accuracy", "robust_accuracy"):
+        assert metrics("as_weights")[key] == metrics("as_run", "-new")[key] > 0.8
+    evaluate(*own, "data.fixed=age,pay", "out=fixed")
+    assert metrics("fixed")["robust_accuracy"] == metrics("fixed")["clean_accuracy"]
+
+
+def logarithmic(num_classes, input_shape):
+    layer = torch.nn.Linear(input_shape[0], num_classes)
+    layer.register_forward_pre_hook(lambda _, inputs: (inputs[0] + 4).log())
+    return layer
+
+
+def test_outputs_that_are_not_finite_give_no_class(capsys, no_picture):
+    train(*JOB, f"model.name={__name__}:logarithmic", "epochs=1", "attack.eps=0", "out=run")
+    said, warned = predicted(capsys, "age,pay,sex\n30,500,f\n30,-90000,f\n")
+    assert [bool(name) for name in said["class"]] == [True, False]
+    assert "not finite for line 3" in warned
 
 
 def test_a_rate_bound_is_measured_on_both_splits(no_picture):

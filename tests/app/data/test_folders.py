@@ -16,7 +16,7 @@ from rigs import assert_same
 from minimax_torch._app.cli import main
 from minimax_torch._app.config.schema import Data
 from minimax_torch._app.data import images, named, own, sources
-from minimax_torch._app.data.raw import Expected, Stream
+from minimax_torch._app.data.raw import Stream
 from minimax_torch._app.runs.trainer import Trainer
 
 pytestmark = pytest.mark.usefixtures("no_picture")
@@ -33,7 +33,7 @@ def fill(root, rows=range(40)):
 
 
 def read(name):
-    return sources.read(Data(name=name), Expected())
+    return sources.Reader(Data(name=name)).raw
 
 
 @pytest.mark.parametrize("names", [("Training", "Testing"), ("seg_train", "seg_test")])

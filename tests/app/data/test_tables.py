@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -12,9 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from minimax_torch._app.config.schema import Data
-from minimax_torch._app.data import sources, splits
-from minimax_torch._app.data.raw import Expected
+from minimax_torch._app.data import splits
+from minimax_torch._app.data.sources import Reader
 from minimax_torch._app.data.tables import files
+from minimax_torch._app.data.tables.schema import Schema
 from minimax_torch._app.errors import UsageError
 from minimax_torch._app.text import listed
 
@@ -65,7 +67,8 @@ def changed(column, rows, values):
 )
 def test_every_dialect_gives_the_same_table(encoding, top, end, **dialect):
     text = top + PEOPLE.to_csv(index=False, lineterminator="\n", **dialect)
-    assert_is_people(text.replace("\n", end).encode(encoding))
+    stated = None if encoding.startswith("utf-8") else encoding
+    assert_is_people(text.replace("\n", end).encode(encoding), encoding=stated)
 
 
 def test_every_format_gives_the_same_table():
@@ -100,20 +103,71 @@ def test_every_format_gives_the_same_table():
         (CSV + f"Grand total,{PAY.sum():.2f},,\n", "Grand total"),
         (CSV + f"{AGES.sum()},{PAY.sum():.2f},Insgesamt,no\n", "Insgesamt"),
         (CSV + "48,3500,Average,no\n", "Average"),
-        (CSV.replace("\n", ",\n") + ",,,,\n\n", ""),
-        (CSV.replace("\n", f"\n\n{HEADER}\n", 2).replace(f"\n\n{HEADER}", "", 1), ""),
-        ("sep=;\n" + CSV.replace(",", ";"), ""),
         (PEOPLE.to_csv(), "numbers the rows"),
         (PEOPLE.to_csv(index_label=False), "numbers the rows"),
-        (PEOPLE.to_csv(index=False, sep=" "), ""),
-        (PEOPLE.to_csv(index=False, quoting=1).replace(",", ", "), ""),
         ("1990,2000,town,rich\n" + BODY, "data.header"),
         ("0,1,2,3\n" + BODY, "data.header"),
     ],
-    ids=range(18),
+    ids=range(13),
 )
 def test_rows_that_are_no_examples_are_left_out_by_name(text, named):
     assert named in assert_is_people(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CSV.replace("\n", ",\n") + ",,,,\n\n",
+        CSV.replace("\n", f"\n\n{HEADER}\n", 2).replace(f"\n\n{HEADER}", "", 1),
+        "sep=;\n" + CSV.replace(",", ";"),
+        PEOPLE.to_csv(index=False, sep=" "),
+        PEOPLE.to_csv(index=False, quoting=1).replace(",", ", "),
+    ],
+    ids=["margins", "repeated header", "stated separator", "spaces", "spaces before quotes"],
+)
+def test_mere_formatting_keeps_the_names_and_draws_no_warning(text):
+    assert assert_is_people(text, label="rich") == ""
+    assert read(text, label="rich")[0].table.names == ["age", "pay", "town", "rich"]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_another_encoding_is_asked_for(encoding):
+    with pytest.raises(UsageError, match=f"not in the encoding UTF-8.*data.encoding.*{encoding}"):
+        read(CSV.encode(encoding))
+
+
+def test_names_that_parse_as_numbers_keep_their_text():
+    versions = np.resize(["3.1", "3.10", "3.9"], 120)
+    table = PEOPLE.assign(town=versions, rich=np.sort(versions))
+    data = read(table.to_csv(index=False) + "Total,,,\n", categorical="town", group="town")[0]
+    assert data.classes == data.groups == ["3.1", "3.10", "3.9"]
+    assert data.table.columns[-1]["categories"] == data.classes
+    assert np.array(data.classes)[data.test.labels].tolist() == [
+        *table.rich[data.test.rows.numpy()]
+    ]
+
+
+@pytest.mark.parametrize(("form", "zero"), [("$ {}", " $ -   "), ("{} €", "- €")])
+def test_an_accounting_dash_is_zero(form, zero):
+    pay = [form.format(number) if number > 0 else zero for number in PAY]
+    assert read(PEOPLE.assign(pay=pay))[1][:, 1].tolist() == pytest.approx(PAY.clip(0).tolist())
+
+
+def test_a_dropped_column_of_picture_names_leaves_a_table():
+    table = PEOPLE.assign(photo=[f"{number}.jpg" for number in range(120)])
+    assert_is_people(table, label="rich", drop="photo")
+
+
+def test_only_filled_cells_count_towards_a_workbooks_size():
+    PEOPLE.to_excel("a.xlsx", index=False)
+    book = openpyxl.load_workbook("a.xlsx")
+    book.active["XFD1048576"].font = openpyxl.styles.Font(bold=True)
+    book.save("a.xlsx")
+    assert_is_people(Path("a.xlsx"))
+    book.active["XFD1048576"] = 1
+    book.save("a.xlsx")
+    with pytest.raises(UsageError, match="takes over"):
+        read(Path("a.xlsx"))
 
 
 @pytest.mark.parametrize(
@@ -201,10 +255,11 @@ THOUSANDS = PEOPLE.assign(pay=[f"{n:,}".replace(",", ".") for n in AGES * 25])
         (CSV + "44,1200\n", "line 122 has 2 cells"),
         (CSV + "44,1200,Bonn,no,3\n", "line 122 has 5 cells"),
         (CSV.replace("Bonn", '"Bonn', 1), "line"),
+        (CSV + '44,1200,Bonn,"no\n45,1200,Bonn,no\n', "quote on line 122"),
         (HEADER, "holds no table"),
         (b"\x80\x04K\x01.", "pickle"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_an_ambiguous_or_broken_table_is_refused_with_its_cause(content, message):
     with pytest.raises(UsageError, match=message):
@@ -224,8 +279,11 @@ def test_a_large_file_is_read_in_blocks_within_the_limit(monkeypatch):
     monkeypatch.setattr(files, "most_bytes", lambda: 2000)
     packed = gzip.compress(CSV.encode())
     assert len(packed) < 2000
-    with pytest.raises(UsageError, match="unpacks to over"):
+    with pytest.raises(UsageError, match="takes over"):
         read(packed)
+    monkeypatch.setattr(files, "_text_blocks", None)  # a plain file is refused unread
+    with pytest.raises(UsageError, match="takes over"):
+        read(CSV)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -235,7 +293,7 @@ def test_a_later_file_is_read_through_the_schema():
 
     def later(text):
         Path("later.csv").write_text(text, "utf-8")
-        table = sources.read_table(Path("later.csv"), Data(), schema)
+        table = Reader(Data()).read_table(Path("later.csv"), schema)
         return schema.encode(table, Data())[np.arange(len(table))].tolist()
 
     wanted = [[30, 1250, 0, 1, 0, 0, 1, 0]]
@@ -253,13 +311,41 @@ def test_a_test_file_has_the_training_files_classes():
     PEOPLE.assign(rich=PEOPLE.rich.str.upper() + ".").iloc[:30, ::-1].to_csv(
         "test.csv", index=False
     )
-    assert sources.read(Data(name="train.csv"), Expected())["test"].labels.tolist() == [*RICH[:30]]
+    assert Reader(Data(name="train.csv")).raw["test"].labels.tolist() == [*RICH[:30]]
+
+
+@pytest.mark.parametrize(
+    ("text", "reviews"),
+    [
+        (
+            "Review\nfine, very good\ndull, long\nTotal\n",
+            ["fine, very good", "dull, long", "Total"],
+        ),
+        ("review,label\nfilm 1,\nfilm 2,\nNote: dull\n", ["film 1", "film 2", "Note: dull"]),
+        ("id,review\n1,007\n2,3.10\n", ["007", "3.10"]),
+    ],
+)
+def test_a_file_of_texts_to_predict_keeps_every_row(text, reviews):
+    Path("new.csv").write_text(text)
+    schema = Schema([], text="review")
+    table = Reader(Data()).read_table(Path("new.csv"), schema, every_row=True)
+    assert schema.texts(table).tolist() == reviews
+
+
+def test_stray_quotes_and_empty_texts_are_pointed_out():
+    reader, schema = Reader(Data()), Schema([], text="review")
+    Path("new.csv").write_text('review\nfine\n"good\ndull\n"bad\nlong\n')
+    with pytest.raises(UsageError, match="quote on line 3"):
+        reader.read_table(Path("new.csv"), schema, every_row=True)
+    Path("new.csv").write_text("id,review\n1,fine\n2,\n3, \n")
+    with pytest.warns(UserWarning, match="empty on line 3, 4"):
+        schema.texts(reader.read_table(Path("new.csv"), schema, every_row=True))
 
 
 def test_a_quote_in_a_tsv_file_of_prose_is_text():
     lines = ['"so it begins\t1', "and goes on\t-1", 'and ends"\t1']
     Path("prose.tsv").write_text("\n".join(["text\tlabel", *lines * 3]))
-    table = sources.read_table(Path("prose.tsv"), Data(), None)
+    table = Reader(Data()).read_table(Path("prose.tsv"), None)
     assert table.columns["text"].to_pylist() == [line.split("\t")[0] for line in lines * 3]
 
 

@@ -30,9 +30,16 @@ def tidied(cell: str) -> str:
 
 def spelling_key(value: str) -> str:
     """Return what the spellings of one value have in common."""
+    if whole := re.fullmatch(r"([+-]?\d+)(\.0+|,00?)", value):
+        return whole[1]
+    return value.casefold().replace("\u2019", "'").rstrip(".") or value
+
+
+def _value_key(value: str) -> str:
+    """Return a number's value, which is all that a workbook keeps of 2.50 or 007."""
     if re.fullmatch(r"[+-]?\d{1,15}(\.\d*|,0{1,2})?([eE][+-]\d\d)?", value):
         return f"{float(value.replace(',', '.')):.15g}"
-    return value.casefold().replace("\u2019", "'").rstrip(".") or value
+    return spelling_key(value)
 
 
 def tidied_all(values: pa.Array) -> list[str]:
@@ -84,11 +91,11 @@ def merged(
 def matched(values: Sequence[str], known: Sequence[str], missing: Collection[str]) -> np.ndarray:
     """Return each value's position among the known ones, in any spelling; or -1."""
     exact = {name: position for position, name in enumerate(known)}
-    alike = {spelling_key(name): position for name, position in exact.items()}
+    alike = {_value_key(name): position for name, position in exact.items()}
     absent = MISSING | {word.lower() for word in missing}
 
     def position(value: str) -> int:
         unknown = exact.get("", -1) if value.lower() in absent else -1
-        return exact.get(value, alike.get(spelling_key(value), unknown))
+        return exact.get(value, alike.get(_value_key(value), unknown))
 
     return np.array([position(value) for value in values], np.int32)

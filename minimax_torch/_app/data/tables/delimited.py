@@ -16,7 +16,7 @@ import pyarrow.csv
 from ...errors import UsageError, first_line
 from . import layout
 from .layout import Row
-from .table import Column, Table
+from .table import Column, Table, name_key
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # a tie goes to the first: commas also stand in numbers
 SNIFFED_CHARACTERS = 2**16
@@ -32,8 +32,10 @@ def read(blocks: Iterator[str], source: str, hints: layout.Hints, decimal: str |
     text = next(blocks, "")
     stated = re.match(r'"?sep=([\t -~])"?[^\w\n]*\n', text)  # Excel's way of naming the separator
     separator = stated[1] if stated else _separator(text)
-    if text[:200].partition("\n")[0].strip('" ') in hints.names:  # the file has one column
-        separator = "\t"
+    if hints.is_later and len(hints.names) == 1:
+        lines = text.split("\n", layout.HEAD_ROWS)[: layout.HEAD_ROWS]
+        if name_key(hints.names[0]) in (name_key(line.strip('" ')) for line in lines):
+            separator = "\t"  # the file has this one column, so commas are part of its cells
     text = "\n" + text[stated.end() :] if stated else text
     head = list(itertools.islice(_rows(text, separator, 1, source), layout.HEAD_ROWS))
     if not head:
@@ -45,16 +47,20 @@ def read(blocks: Iterator[str], source: str, hints: layout.Hints, decimal: str |
     widths = collections.Counter(map(len, body if body[2:] or not header else [header, *body]))
     width = max(widths, key=lambda count: (widths[count], count))
     typical = [row for row in body if len(row) == width][: max(10, SNIFFED_CELLS // width)]
-    types = [_type([row[n] for row in typical], decimal) for n in range(width)]
+    if hints.every_row:
+        width = max(width, len(header or ()))
+        types = [pa.string()] * width
+    else:
+        types = [_type([row[n] for row in typical], decimal) for n in range(width)]
     line = head[start][0]
     first = text.split("\n", line - 1)[-1]
     parts = []
     for block in itertools.chain([first], blocks):
-        parts.append(_block(block, line, separator, types, source))
+        parts.append(_block(block, line, separator, types, source, hints))
         line += block.count("\n")
     columns = [_joined([cells[n] for cells, _ in parts]) for n in range(width)]
-    lines = np.concatenate([lines for _, lines in parts])
-    return layout.assembled(header, columns, lines, source, separator)
+    numbers = np.concatenate([own for _, own in parts])
+    return layout.assembled(header, columns, numbers, source, hints, separator)
 
 
 def _rows(text: str, separator: str, line: int, source: str) -> Iterator[Row]:
@@ -109,7 +115,7 @@ def _type(cells: list[str], decimal: str | None) -> pa.DataType:
 
 
 def _block(
-    text: str, line: int, separator: str, types: list[pa.DataType], source: str
+    text: str, line: int, separator: str, types: list[pa.DataType], source: str, hints: layout.Hints
 ) -> tuple[list[pa.Array], np.ndarray]:
     """Return a block's columns, and each row's line."""
     count = text.count("\n") + (not text.endswith("\n"))
@@ -123,8 +129,13 @@ def _block(
                     break
                 return list(map(_typed, columns, types)), np.arange(line, line + count)
     rows = _unquoted_rows(text, line, len(types)) if separator == "\t" else []
-    rows = rows or [r for r in _rows(text, separator, line, source) if _fits(r, len(types), source)]
-    _check_quotes(rows, separator, source)
+    if not rows:
+        rows = list(_rows(text, separator, line, source))
+        if hints.strict_quotes and separator != " ":
+            _check_quotes(rows, text.split("\n"), line, separator, source)
+        if hints.every_row:
+            rows = [(number, cells + [""] * (len(types) - len(cells))) for number, cells in rows]
+        rows = [row for row in rows if _fits(row, len(types), source, hints)]
     columns = [pa.array([cells[n] for _, cells in rows], pa.string()) for n in range(len(types))]
     return list(map(_typed, columns, types)), np.array([line for line, _ in rows], np.int64)
 
@@ -144,14 +155,14 @@ def _by_arrow(text: str, separator: str, types: list[pa.DataType]) -> list[pa.Ar
     return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
 
 
-def _fits(row: Row, width: int, source: str) -> bool:
+def _fits(row: Row, width: int, source: str, hints: layout.Hints) -> bool:
     """Say whether a row has the table's width. One that has not must be a note."""
     line, cells = row
     if len(cells) >= width and not any(map(str.strip, cells[width:])):
         return True
-    if not layout.is_note(cells):
+    if hints.every_row or not layout.is_note(cells):
         raise UsageError(
-            f"{source}: line {line} has {len(cells)} cells, but most lines have {width}. Mend it, "
+            f"{source}: line {line} has {len(cells)} cells, but most lines have {width}. Fix it, "
             "and put quotes around cells that hold the separator."
         )
     layout.left_out(source, line, cells, "a note")
@@ -164,18 +175,32 @@ def _unquoted_rows(text: str, line: int, width: int) -> list[Row]:
     return rows if width > 1 and all(len(cells) == width for _, cells in rows) else []
 
 
-def _check_quotes(rows: list[Row], separator: str, source: str) -> None:
+def _check_quotes(
+    rows: list[Row], lines: list[str], first: int, separator: str, source: str
+) -> None:
     """Refuse a cell that has taken in other rows because its quote is not closed."""
     for line, cells in rows:
-        for cell in cells if len(cells) > 1 and separator != " " else ():
-            inner = cell.split("\n")[1:-1] if "\n" in cell else []
-            # In prose, a line or two may hold as many separators as a short row.
-            is_enough = len(inner) * (len(cells) - 1) >= 3
-            if is_enough and all(part.count(separator) == len(cells) - 1 for part in inner):
-                raise UsageError(
-                    f"{source}: a quote on line {line} is not closed, so that its cell takes in "
-                    "the rows below. Close or remove it."
-                )
+        breaks = sum(cell.count("\n") for cell in cells)
+        if not breaks:
+            continue
+        inner = [part for cell in cells for part in cell.split("\n")[1:-1]]
+        # In prose, a line or two may hold as many separators as a short row.
+        holds_rows = len(inner) * (len(cells) - 1) >= 3 and all(
+            part.count(separator) == len(cells) - 1 for part in inner
+        )
+        if holds_rows or not _is_strict(lines[line - first : line - first + breaks + 1], separator):
+            raise UsageError(
+                f"{source}: a quote on line {line} is not closed, so that its cell takes in "
+                "the rows below. Close or remove it."
+            )
+
+
+def _is_strict(lines: list[str], separator: str) -> bool:
+    try:
+        list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return False
+    return True
 
 
 def _typed(cells: pa.Array, wanted: pa.DataType) -> pa.Array:

@@ -57,9 +57,12 @@ def infer(
             column = _column(reader, name, in_train, stated.get(name))
         except _Unusable as reason:
             remark(f"Column {name} is left out: {reason}.")
-            identifiers += [name] * isinstance(reason, _Identifier)
-        else:
-            columns.append(column | ({"moves": name not in fixed} if "fill" in column else {}))
+            if isinstance(reason, _Identifier):
+                identifiers.append(name)
+            continue
+        if "fill" in column:
+            column["moves"] = name not in fixed
+        columns.append(column)
     if not columns:
         raise UsageError(f"{table.source} has no column of features beside its label.")
     schema = Schema(columns, identifiers=identifiers)
@@ -88,16 +91,13 @@ def _column(
         spelling = found
     values = reader.values(name)
     given = ~np.isnan(values)
-    seen = np.sort(values[given & train])
+    seen = values[given & train]
     if not len(seen):
         raise _Unusable("it is empty in the training split" if given.any() else "it is empty")
     low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
     if not stated:
         _check_meaning(reader, name, values, low, high)
-    span, fill = (
-        float(seen[-1] - seen[0]),
-        float(seen[len(seen) // 2] + seen[~(len(seen) // 2)]) / 2,
-    )
+    span, fill = float(np.ptp(seen)), float(np.median(seen))
     return {"name": name, "fill": fill, "range": span, "low": low, "high": high, **spelling}
 
 
@@ -111,7 +111,7 @@ def _number_spelling(reader: NumberReader, name: str, stated: str | None) -> dic
     if len(words) > MOST_MISSING_WORDS or any(re.search(r"\d", word) for word in words):
         if stated or (is_varied and share > 0.9):
             raise UsageError(
-                f"{place} holds numbers, but {reader.first_other(name, found.is_other)}. Mend or "
+                f"{place} holds numbers, but {reader.first_other(name)}. Fix or "
                 "empty that cell, list it in data.missing, or list the column in data.categorical."
             )
         _remark_on_mixture(place, words[0], share)
@@ -126,8 +126,10 @@ def _number_spelling(reader: NumberReader, name: str, stated: str | None) -> dic
     if units[1:] or partly:
         if not is_varied or len(units) > FEW_VALUES:
             return None  # codes such as 1st and 2nd, or seats such as 12A
+        if partly:
+            units.append("none")
         raise UsageError(
-            f"{place} has numbers in several units: {some(units + ['none'] * bool(partly))}. "
+            f"{place} has numbers in several units: {some(units)}. "
             "Convert them to one, or list the column in data.categorical."
         )
     spelling: dict[str, Any] = {}
@@ -160,7 +162,8 @@ def _check_meaning(
     is_counter = count >= FEW_VALUES and low in (0, 1) and high - low == count - 1
     is_named = ID_NAME.fullmatch(name)
     may_go = (is_counter or is_named) and len(reader.table.columns) > 1
-    if may_go and (np.diff(np.sort(values)) >= 1).all():
+    # The cells are compared, since floats cannot tell long identifiers apart.
+    if may_go and (values % 1 == 0).all() and len(reader.table.columns[name].unique()) == count:
         raise _Identifier("it numbers the rows. To use it, list it in data.numeric")
     if count >= 2 * FEW_VALUES and (values[1:] > values[:-1]).all():
         remark(f"{place} rises from row to row. If it numbers the rows, list it in data.drop.")
@@ -171,7 +174,7 @@ def _check_meaning(
 
 
 def _categorical(reader: NumberReader, name: str, train: np.ndarray, guess: bool) -> dict[str, Any]:
-    cells, place = reader.table.columns[name], reader.place(name)
+    cells, place = reader.table.as_written(name), reader.place(name)
     codes, values = distinct(cells)
     if guess and (len(values) > max(20, len(cells) // 2) or ID_NAME.fullmatch(name)):
         sample = sampled(cells)

@@ -15,16 +15,27 @@ from ..raw import remark
 from . import categories
 from .layout import LABEL_NAMES
 from .numbers import looks_numeric
+from .schema import Schema
 from .table import Table, distinct, some
 
 MANY_CLASSES = 20
 MOST_GROUPS = 50
 
 
-def label_column(table: Table, config: Data, taken: Sequence[str | None]) -> str:
-    """Return the stated label column; or else one with a usual name, or the last not `taken`."""
+def label_column(table: Table, config: Data, schema: Schema | None, pictures: str | None) -> str:
+    """Return the column of labels: the schema's, the stated one, or else one that is no input."""
+    if schema and schema.label:
+        return table.named(schema.label, "the labels (`predict` needs none)", by_position=False)
+    text = config.text and table.named(config.text, "data.text")
+    group = config.group and table.named(config.group, "data.group")
     if config.label is not None:
-        return table.named(config.label, "data.label")
+        label = table.named(config.label, "data.label")
+        if label in (text, group):
+            raise UsageError(
+                f"Column {label} is the label, so it cannot be data.text or data.group."
+            )
+        return label
+    taken = [table.find(name) for name in schema.needed()] if schema else [text, group, pictures]
     names = [name for name in table.columns if name not in taken]
     if not names:
         raise UsageError(f"{table.source} has no column of labels. Add one, and set data.label.")
@@ -41,7 +52,7 @@ def labelled(
     Labels are spelled as the `known` classes. Without those, this is the training file.
     """
     place, missing = f"{table.source}: column {label}", listed(config.missing)
-    codes, cells = distinct(table.columns[label])
+    codes, cells = distinct(table.as_written(label))
     if known is None and len(cells) > max(MANY_CLASSES, len(table) // 2):
         raise UsageError(
             f"{place} has {len(cells)} values in {len(table)} rows, so it holds no classes. Set "
@@ -55,10 +66,9 @@ def labelled(
     else:
         absent = categories.missing_among(values, missing)
         positions = categories.matched(values, known, missing)
-        spelled = [
-            known[position] if position >= 0 else "" if value in absent else value
-            for value, position in zip(values, positions, strict=True)
-        ]
+        spelled = ["" if value in absent else value for value in values]
+        for number in np.flatnonzero(positions >= 0):
+            spelled[number] = known[positions[number]]
         unique, inverse = np.unique(spelled, return_inverse=True)
         codes, names = inverse[codes], unique.tolist()
     labels = pd.Categorical.from_codes(codes, names)
@@ -106,9 +116,8 @@ def groups(
     codes = []
     values: list[str] = []
     for table in tables.values():
-        own, texts = categories.texts(
-            table.columns[table.named(column, "data.group", by_position=False)]
-        )
+        name = table.named(column, "data.group", by_position=False)
+        own, texts = categories.texts(table.as_written(name))
         codes.append(own + len(values))
         values += texts
     place = f"{config.name}: column {column}"

@@ -29,22 +29,35 @@ STATISTIC = r"(average|avg|mean|median):?"
 
 @dataclasses.dataclass(frozen=True)
 class Hints:
-    """What is known of a file before it is read: ``data.header``, and names that it should have."""
+    """What is known of a file before it is read.
+
+    Attributes:
+        header: ``data.header``.
+        names: Those of columns that it should have.
+        every_row: Whether to keep each row below the header, and each cell as it is written.
+        is_later: Whether it is not the training file, and so need not have ``data.sheet``.
+        strict_quotes: Whether a cell of several lines must be quoted properly.
+    """
 
     header: bool | None = None
     names: Sequence[str] = ()
+    every_row: bool = False
+    is_later: bool = False
+    strict_quotes: bool = True
 
 
 def split_head(head: list[Row], hints: Hints, source: str) -> tuple[list[str] | None, int]:
     """Return the header's cells, if there is one, and the position of the first row of data."""
     rows = [_Shape(cells) for _, cells in head]
     position = None if hints.header is False else _header_position(head, rows, hints, source)
-    if position is None:
+    start = 0
+    if position is None and (hints.header or not hints.every_row):
         start = next((n for n, row in enumerate(rows) if not _is_title(row, rows[n:])), 0)
         position = start if hints.header else None
     if position is not None:
         start = position + 1
-        if start < len(rows) - 1 and _is_units(rows[start], rows[start + 1 :]):
+        body = rows[start + 1 :]
+        if body and not hints.every_row and _is_units(rows[start], body):
             start += 1
     for number, (line, cells) in enumerate(head[:start]):
         if number != position:
@@ -107,7 +120,7 @@ def _bracketed(row: _Shape) -> set[int]:
 
 def _header_position(head: list[Row], rows: list[_Shape], hints: Hints, source: str) -> int | None:
     expected = {name_key(name) for name in hints.names if not re.fullmatch(r"-?\d{1,3}", name)}
-    if len(expected) > 1:  # a later file, whose names are known
+    if len(expected) > 1 or (hints.every_row and hints.is_later):  # the names are known
         for number, row in enumerate(rows):
             if 2 * len(expected & set(map(name_key, row.cells))) > len(expected):
                 return number
@@ -166,6 +179,7 @@ def assembled(
     columns: list[Column],
     lines: np.ndarray,
     source: str,
+    hints: Hints,
     separator: str | None = None,
 ) -> Table:
     """Name the columns, and leave out empty margins and the rows that hold no example."""
@@ -191,6 +205,8 @@ def assembled(
         table = table.where(~_all_of(table, _repeats_name))
     if not len(table):
         raise UsageError(f"{source} holds no table: it needs a row for each example.")
+    if hints.every_row:
+        return table
     return _without_totals(_without_notes(table))
 
 

@@ -23,6 +23,8 @@ QUANTITY = (
     rf"^(?P<sign>[-+(]?) ?(?P<currency>{CURRENCY})? ?(?P<inner>[-(]?)(?P<digits>{DIGITS}) ?"
     r"(?P<unit>[^-+\d\s.,:()<>=/_][^\d\s()]{0,11})?(?P<end>[-)]?)$"
 )
+# An accounting format shows zero as a dash beside the currency.
+ZERO_DASH = rf"^({CURRENCY}) *[-\x{{2013}}]$|^[-\x{{2013}}] *({CURRENCY})$"
 # A well-formed number with this decimal mark. The other mark may group its thousands.
 FORMS = {
     point: rf"^(?:\d*|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})"
@@ -66,11 +68,12 @@ class Quantities:
             cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "\u2212", "-")
             cells = pc.replace_substring(cells, "\u2019", "'")
         words = pa.array([*MISSING, *NOT_FINITE, *(word.lower() for word in missing)])
-        absent = pc.is_in(pc.ascii_lower(cells), words)
+        absent = pc.is_in(pc.utf8_lower(cells), words)
         given = pc.if_else(absent, None, cells)
         if pc.all(pc.match_substring_regex(given, r"^-?\d[\d.,]*$")).as_py():  # ten times quicker
             negative, digits, units = pc.starts_with(given, "-"), pc.ascii_ltrim(given, "-"), {""}
         else:
+            given = pc.replace_substring_regex(given, ZERO_DASH, r"\10\2")
             # Excel writes ="12" to keep a number's form.
             parts = pc.extract_regex(pc.utf8_trim(given, '="'), QUANTITY).flatten()
             sign, currency, inner, digits, unit, end = parts
@@ -117,12 +120,14 @@ class NumberReader:
 
     def __init__(self, table: Table, decimal: str | None, missing: Collection[str]) -> None:
         self.table, self.decimal, self.missing = table, decimal, missing
+        self.own_missing: dict[str, list[str]] = {}  # a column's further words, from a schema
         self._parsed: dict[str, Quantities] = {}
 
     def quantities(self, name: str) -> Quantities:
         """Return a text column's cells, taken apart."""
         if name not in self._parsed:
-            self._parsed[name] = Quantities.parse(self.table.columns[name], self.missing)
+            missing = [*self.missing, *self.own_missing.get(name, ())]
+            self._parsed[name] = Quantities.parse(self.table.columns[name], missing)
         return self._parsed[name]
 
     def values(self, name: str, usual: float | None = None) -> np.ndarray:
@@ -142,10 +147,17 @@ class NumberReader:
         """Name a column in a message."""
         return f"{self.table.source}: column {name}"
 
-    def first_other(self, name: str, among: np.ndarray) -> str:
-        """Point at the first row that has one of these distinct cells."""
+    def other_rows(self, name: str) -> np.ndarray:
+        """Say which of a column's rows hold neither a number nor a missing cell."""
+        if is_numeric(self.table.columns[name]):
+            return np.zeros(len(self.table), bool)
         found = self.quantities(name)
-        row = int(among[found.codes].argmax())
+        return found.is_other[found.codes]
+
+    def first_other(self, name: str) -> str:
+        """Point at the first of those rows."""
+        found = self.quantities(name)
+        row = int(self.other_rows(name).argmax())
         return f"line {self.table.lines[row]} has {found.cells[found.codes[row]].as_py()[:40]!r}"
 
     def _decimal_mark(self, name: str, usual: float | None) -> str:

@@ -27,8 +27,8 @@ class Schema:
         columns: A dict for each column that the model takes, with its "name". A categorical column
             has "categories", each a feature of 0 or 1. A numeric column is a feature in its own
             units. It has the "fill" for missing cells, its "range" over the training split, and
-            whether the attack "moves" it; and since checkpoint format 3, its "low" and "high" in
-            the training file, its "unit", and the words that mean "missing".
+            whether the attack "moves" it; its "low" and "high" in the training file; and perhaps
+            a "unit", and words that mean "missing".
         label: The column of classes.
         text: The column that a text classifier takes, in place of `columns`.
         names: All of the training file's columns, for later files that have no header.
@@ -61,13 +61,22 @@ class Schema:
             for _ in column.get("categories", [None])
         ]
 
+    def fixing(self, fixed: str) -> Schema:
+        """Return the schema in which the attack moves all numbers but those of ``data.fixed``."""
+        table = Table(dict.fromkeys(self.names or self.needed()), np.zeros(0), "The training file")
+        names = table.all_named(fixed, "data.fixed")
+        columns = [
+            c | {"moves": c["name"] not in names} if "fill" in c else c for c in self.columns
+        ]
+        return dataclasses.replace(self, columns=columns)
+
     def bounds(self, parts: list[Features]) -> tuple[np.ndarray, np.ndarray]:
         """Return the values that the attack stays within: those of the training file.
 
         On a side where these rows go beyond them, they say nothing of what is possible, so the
         attack gets a whole range of room past the furthest row.
         """
-        limits = np.array([_limits(c) for c in self.columns if "categories" not in c], np.float32)
+        limits = np.array([(c["low"], c["high"]) for c in self.columns if "fill" in c], np.float32)
         low, high = np.zeros((2, parts[0].shape[1]), np.float32)
         high += 1
         if len(limits):
@@ -97,12 +106,34 @@ class Schema:
     def texts(self, table: Table) -> np.ndarray:
         """Return the cells of the text column."""
         name = table.named(str(self.text), "the model", by_position=False)
-        return np.array([cell_text(c).strip() for c in table.columns[name].to_pylist()], object)
+        texts = np.array([cell_text(c).strip() for c in table.as_written(name).to_pylist()], object)
+        empty = [str(line) for line in table.lines[texts == ""]]
+        if empty:
+            remark(f"{table.source}: column {name} is empty on line {some(empty, 5)}.")
+        return texts
+
+    def readable(self, table: Table, config: Data) -> np.ndarray:
+        """Say which rows have no text where the model takes a number, and name the others."""
+        reader, rows = self._number_reader(table, config), np.ones(len(table), bool)
+        for name in reader.own_missing:
+            others = reader.other_rows(name)
+            if others.any():
+                rows &= ~others
+                remark(f"{_not_a_number(reader, name)} Such rows get no class.")
+        return rows
+
+    def _number_reader(self, table: Table, config: Data) -> NumberReader:
+        reader = NumberReader(table, config.decimal, listed(config.missing))
+        for column in self.columns:
+            if "fill" in column:
+                name = table.named(column["name"], "the model", by_position=False)
+                reader.own_missing[name] = column.get("missing", [])
+        return reader
 
     def encode(self, table: Table, config: Data, reader: NumberReader | None = None) -> Features:
         """Return the rows as the model takes them. `reader` is given for the training file."""
         is_later, missing = reader is None, listed(config.missing)
-        reader = reader or NumberReader(table, config.decimal, missing)
+        reader = reader or self._number_reader(table, config)
         features = Features(self, len(table))
         numbers, codes = iter(features.numbers), iter(features.codes)
         filled: list[str] = []
@@ -113,7 +144,8 @@ class Schema:
             else:
                 values, count = _numbers(reader, name, column, is_later)
                 next(numbers)[:] = values
-                filled += [f"{count} in {name}"] if count else []
+                if count:
+                    filled.append(f"{count} in {name}")
         if filled:
             remark(f"{table.source}: missing numbers are read as the median; {some(filled, 6)}.")
         return features
@@ -128,11 +160,13 @@ class Schema:
                 kind = f"{len(names)} categories: {some(names, 4)}"
             else:
                 kind = f"number{' in ' + column['unit'] if column.get('unit') else ''}, "
-                kind += f"{column['low']:g} to {column['high']:g}, " if "low" in column else ""
+                kind += f"{column['low']:g} to {column['high']:g}, "
                 kind += f"missing as {column['fill']:g}, "
                 kind += f"moves by eps * {column['range']:g}" if column["moves"] else "fixed"
             lines.append(f"{column['name']:<{width}}  {kind}")
-        return lines + [f"and {len(self.columns) - most} more"] * (len(self.columns) > most)
+        if len(self.columns) > most:
+            lines.append(f"and {len(self.columns) - most} more")
+        return lines
 
 
 class Features(LazyInputs):
@@ -162,16 +196,10 @@ class Features(LazyInputs):
         return digest.digest()
 
 
-def _limits(column: dict[str, Any]) -> tuple[float, float]:
-    # Older runs stored no limits, but none of their values lies further from the median.
-    fill, span = column["fill"], column["range"]
-    return column.get("low", fill - span), column.get("high", fill + span)
-
-
 def _codes(
     table: Table, name: str, known: list[str], missing: list[str], is_later: bool
 ) -> np.ndarray:
-    codes, values = categories.texts(table.columns[name])
+    codes, values = categories.texts(table.as_written(name))
     positions = categories.matched(values, known, missing)
     unknown = [repr(values[n]) for n in np.flatnonzero(positions < 0)]
     if unknown and is_later:
@@ -182,30 +210,41 @@ def _codes(
     return positions[codes]
 
 
+def _not_a_number(reader: NumberReader, name: str) -> str:
+    return (
+        f"{reader.place(name)} must hold numbers, but {reader.first_other(name)}. Fix that cell, "
+        "or list it in data.missing."
+    )
+
+
+def _check_unit(reader: NumberReader, name: str, unit: str) -> None:
+    """Compare a later file's column with the training file's `unit`, which may be ""."""
+    place = reader.place(name)
+    units = {""} if is_numeric(reader.table.columns[name]) else reader.quantities(name).units
+    new = sorted(own for own in units if own and own.lower() != unit.lower())
+    if new and (unit or len(units) > 1):
+        raise UsageError(
+            f"{place} has the unit {new[0]!r}, but the training file has "
+            f"{repr(unit) if unit else 'none'}. Convert these cells."
+        )
+    if "%" in new or (unit == "%" and "" in units):
+        remark(
+            f"{place} has percent signs in only one of this file and the training file. 75% is "
+            "read as 75, but a workbook's cell shown as 75% is 0.75. If they differ, rescale it."
+        )
+    elif new:
+        remark(f"{place}: the unit {new[0]!r} is taken to be the training file's.")
+
+
 def _numbers(
     reader: NumberReader, name: str, column: dict[str, Any], is_later: bool
 ) -> tuple[np.ndarray, int]:
     """Return a column's numbers, and how many of them had to be filled in."""
     place = reader.place(name)
-    if is_later and not is_numeric(reader.table.columns[name]):
-        found, unit = reader.quantities(name), column.get("unit", "")
-        words = {word.lower() for word in column.get("missing", ())}
-        others = found.is_other
-        for position in np.flatnonzero(others).tolist():
-            if found.cells[position].as_py().lower() not in words:
-                cell = reader.first_other(name, np.arange(len(others)) == position)
-                raise UsageError(
-                    f"{place} must hold numbers, but {cell}. Mend that cell, or list it in "
-                    "data.missing."
-                )
-        new = sorted(u for u in found.units if u and u.lower() != unit.lower())
-        if new and (unit or len(found.units) > 1):
-            raise UsageError(
-                f"{place} has the unit {new[0]!r}, but the training file has "
-                f"{repr(unit) if unit else 'none'}. Convert these cells."
-            )
-        if new:
-            remark(f"{place}: the unit {new[0]!r} is taken to be the training file's.")
+    if is_later:
+        if reader.other_rows(name).any():
+            raise UsageError(_not_a_number(reader, name))
+        _check_unit(reader, name, column.get("unit", ""))
     values = reader.values(name, column["fill"] if is_later else None)
     absent = np.isnan(values)
     if absent.any():
@@ -214,11 +253,13 @@ def _numbers(
         row = np.abs(values).argmax()
         raise UsageError(
             f"{place} has {values[row]:g} on line {reader.table.lines[row]}, which is too large "
-            "for float32 arithmetic. Mend that cell, or rescale the column."
+            "for float32 arithmetic. Fix that cell, or rescale the column."
         )
-    low, high = _limits(column)
-    if is_later and ((values < 2 * low - high) | (values > 2 * high - low)).mean() > 0.5:
+    low, high = column["low"], column["high"]
+    far = np.flatnonzero((values < 2 * low - high) | (values > 2 * high - low))
+    if len(far):
         remark(
-            f"{place} lies far outside its training values, {low:g} to {high:g}. Check its unit."
+            f"{place} lies far outside its training values, {low:g} to {high:g}, in {len(far)} "
+            f"rows: line {reader.table.lines[far[0]]} has {values[far[0]]:g}. Check its unit."
         )
     return values, int(absent.sum())

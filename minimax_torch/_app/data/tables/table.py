@@ -6,7 +6,7 @@ import dataclasses
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +30,7 @@ class Table:
         source: The file's name.
         has_header: Without one, the columns are called "0", "1", ...
         separator: That of a delimited file.
+        as_text: Reads that file again, with every cell as text.
     """
 
     columns: dict[str, Column]
@@ -37,6 +38,7 @@ class Table:
     source: str
     has_header: bool = True
     separator: str | None = None
+    as_text: Callable[[], Table] | None = None
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, source: str) -> Table:
@@ -46,6 +48,13 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def as_written(self, name: str) -> Column:
+        """Return a column of names, in which 3.10 is not 3.1, though both were read as numbers."""
+        if self.as_text is None or not pa.types.is_floating(self.columns[name].type):
+            return self.columns[name]
+        table = self.as_text()
+        return table.columns[name].take(np.searchsorted(table.lines, self.lines))
 
     def where(self, kept: np.ndarray) -> Table:
         """Return the rows for which `kept` is true."""
@@ -109,12 +118,11 @@ def as_column(cells: Any) -> Column:
     """Return Arrow's, pandas' or Python's values as a column of numbers or of strings."""
     if not isinstance(cells, pa.ChunkedArray):
         try:
-            converted = pa.array(cells, from_pandas=True)
+            cells = pa.array(cells, from_pandas=True)
         except (pa.ArrowException, OverflowError):  # of mixed types
-            converted = pa.array([cell_text(cell) for cell in cells], pa.string())
-        cells = (
-            converted if isinstance(converted, pa.ChunkedArray) else pa.chunked_array([converted])
-        )
+            cells = pa.array([cell_text(cell) for cell in cells], pa.string())
+    if not isinstance(cells, pa.ChunkedArray):
+        cells = pa.chunked_array([cells])
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
     if is_numeric(cells):

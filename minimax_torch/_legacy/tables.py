@@ -1,7 +1,7 @@
 """The CSV parser of release 0.2, frozen. It reads only the training data of that release's runs.
 
 Their splits and fingerprints depend on which rows it kept and on how it spelled each cell, its
-mistakes included, so nothing here may change. Every other file goes through `files`.
+mistakes included, so nothing here may change. Every other file goes through the present reader.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import collections
 import csv
 import io
+import json
 import re
 import unicodedata
 from pathlib import Path
@@ -17,10 +18,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...config.schema import Data
-from ...errors import UsageError
-from ...text import decoded
-from ..raw import Raw
+from .._app.config.schema import Data
+from .._app.data.raw import Raw
+from .._app.errors import UsageError
 
 MISSING = {
     *("", "?", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "#n/a", "nan", "null", "none"),
@@ -94,8 +94,9 @@ def without_dropped(table: pd.DataFrame, config: Data) -> pd.DataFrame:
     return table.drop(columns=[_named(table, p.strip().strip("'\"")) for p in parts if p.strip()])
 
 
-def encode(table: pd.DataFrame, columns: list[dict[str, Any]]) -> np.ndarray:
-    """Return the table as the run's model takes it."""
+def encoded(part: Raw, columns: list[dict[str, Any]]) -> Raw:
+    """Return a split as the run's model takes it, with the bytes that its fingerprint hashed."""
+    table = part.inputs
     blocks = []
     for column in columns:
         cells = table[_named(table, column["name"])]
@@ -105,7 +106,16 @@ def encode(table: pd.DataFrame, columns: list[dict[str, Any]]) -> np.ndarray:
             blocks.append(texts[:, None] == np.array(column["categories"], object))
         else:
             blocks.append(cells.astype(float).fillna(column["fill"]).to_numpy()[:, None])
-    return np.concatenate(blocks, 1, dtype=np.float32, casting="unsafe")
+    features = np.concatenate(blocks, 1, dtype=np.float32, casting="unsafe")
+    if part.identity is not None:
+        return Raw(features, part.labels, part.identity)
+    return Raw(features, part.labels, b"".join(_as_bytes(cells) for _, cells in table.items()))
+
+
+def _as_bytes(column: pd.Series) -> bytes:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy("<f8", na_value=0).tobytes()
+    return "\0".join(map(str, column)).encode(errors="replace")
 
 
 def _named(table: pd.DataFrame, wanted: str) -> str:
@@ -118,11 +128,16 @@ def _named(table: pd.DataFrame, wanted: str) -> str:
     return found[0]
 
 
-def _text(raw: bytes, encoding: str | None) -> str:
+def decoded(raw: bytes) -> str:
+    """Return a file's text as releases 0.2 and 0.3 guessed it: Unicode, or else cp1252."""
     try:
-        text = raw.decode(encoding) if encoding else decoded(raw)
+        return raw.decode(json.detect_encoding(raw)).rstrip("\x1a")
     except UnicodeDecodeError:
-        text = re.sub("[\udc80-\udcff]", _as_cp1252, raw.decode("utf-8", "surrogateescape"))
+        return re.sub("[\udc80-\udcff]", _as_cp1252, raw.decode("utf-8", "surrogateescape"))
+
+
+def _text(raw: bytes, encoding: str | None) -> str:
+    text = raw.decode(encoding) if encoding else decoded(raw)
     return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", ""))
 
 
