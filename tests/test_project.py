@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import inspect
 import re
@@ -20,7 +21,18 @@ from minimax_torch._app.config import loading
 from minimax_torch._app.config.schema import Config
 
 LAYERS = [
-    {"_app"},
+    {"_app.cli"},
+    {"_app.commands"},
+    {"_app.reports"},
+    {"_app.runs"},
+    {"_app.models"},
+    {"_legacy.readers", "_legacy.tables"},
+    {"_app.data"},
+    {"_app.data.tables"},
+    {"_app.data.raw"},
+    {"_app.config"},
+    {"_app.files", "_app.text", "_app.user_code"},
+    {"_app.errors"},
     {"formulations", "huggingface", "_huggingface", "lightning"},
     {"_evaluation", "_monitoring"},
     {"_optimizer"},
@@ -37,23 +49,40 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = minimax_torch, minimax_torch.prox, minimax_torch.formulations
 
 
-def imported_parts(path):
-    """Yield the top-level part of the package behind each import, relative or absolute."""
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts[1:])
+
+
+def imported(path):
+    """Yield the dotted name within the package behind each import, relative or absolute."""
     package = ".".join(path.relative_to(ROOT).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text())):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         if isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names = [f"{module}.{alias.name}" for alias in node.names]
-        yield from (name.split(".")[1] for name in names if name.startswith("minimax_torch."))
+        yield from (name.partition(".")[2] for name in names if name.startswith("minimax_torch."))
+
+
+def innermost(name, parts):
+    """Return the longest of the parts that is this dotted name or holds it."""
+    return max((part for part in parts if f"{name}.".startswith(f"{part}.")), key=len)
 
 
 def test_imports_run_one_way():
     depth = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     for path in SOURCES:
-        own, targets = path.relative_to(ROOT).with_suffix("").parts[1], set(imported_parts(path))
+        own = innermost(module_of(path), depth)
+        targets = {innermost(name, depth) for name in imported(path)}
         assert all(depth[target] >= depth[own] for target in targets), path
         assert {"_training": "_solving", "_solving": "_training"}.get(own) not in targets, path
+
+
+def test_the_command_line_has_no_import_circle():
+    graph = {module_of(path): path for path in SOURCES if "_app" in path.parts}
+    for module, path in graph.items():
+        graph[module] = {innermost(n, graph) for n in imported(path) if n.startswith("_app.")}
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a circle
 
 
 def test_import_loads_nothing_heavier_than_torch():

@@ -131,8 +131,8 @@ def frozen_splits(reader: Reader) -> Splits | None:
         remark("data.group is ignored on an older run's own data. Set data.name to other rows.")
     no_table: dict[str, Any] = dict.fromkeys(splits.TABLE_KEYS)
     data = splits.split(raw, dataclasses.replace(config, **no_table), expected)
-    bounds = torch.cat([part.stored for part in data.parts.values()]).aminmax(dim=0)
-    return dataclasses.replace(data, schema=expected.schema, bounds=tuple(bounds))
+    low, high = torch.cat([part.stored for part in data.parts.values()]).aminmax(dim=0)
+    return dataclasses.replace(data, schema=expected.schema, bounds=(low, high))
 
 
 def fits_first_release(data: Splits, expected: Expected, examples: int) -> bool:

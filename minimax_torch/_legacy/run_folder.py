@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 RELEASE = 4  # the minor version that a new run records; 1 to 3 stand for 0.1 to 0.3
-RECORD_FORMAT, CHECKPOINT_FORMAT = 3, 3
+RECORD_FORMAT, CHECKPOINT_FORMAT = 3, 4
 
 # A run's config.yaml has every key of its release. For a key that came later, and whose default is
 # not what earlier runs did, add the value here that says what they did.
@@ -42,6 +42,8 @@ def migrated_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
         _shard_perturbations(saved)
     if saved["format"] <= 2:
         saved["schema"] = {}
+    if saved["format"] <= 3 and "optimizer" in saved:
+        _drop_token_channel(saved)
     # Release 0.2 stored no limits, but none of a column's values lies further from its median.
     for column in saved.get("table") or ():
         if "fill" in column:
@@ -50,11 +52,25 @@ def migrated_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
     return saved
 
 
+def _stores(saved: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return each rank's stored perturbations."""
+    return [saved["optimizer"]["fal"]["perturbation"], *saved.get("other_ranks", ())]
+
+
+def _drop_token_channel(saved: dict[str, Any]) -> None:
+    """Up to format 3, a text's perturbation began with a channel for the token ids."""
+    architecture = saved["architecture"]
+    if "files" in architecture and len(architecture["shape"]) == 1:
+        for store in _stores(saved):
+            if store["codes"] is not None:
+                store["codes"] = store["codes"][..., 1:].contiguous()
+
+
 def _shard_perturbations(saved: dict[str, Any]) -> None:
     """In format 1, each rank's store had a row for every rank's examples."""
     if not saved.get("other_ranks"):
         return
-    stores = [saved["optimizer"]["fal"]["perturbation"], *saved["other_ranks"]]
+    stores = _stores(saved)
     for rank, store in enumerate(stores):
         if store["codes"] is not None:
             for key in ("codes", "scales"):

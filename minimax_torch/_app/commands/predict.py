@@ -88,7 +88,7 @@ def _classified(
 def _explain_unanswered(examples: Examples, answered: torch.Tensor, names: pd.Series) -> None:
     """Name the examples that get no class. If that is all of them, stop."""
     problems, not_finite = [], []
-    for row in np.flatnonzero(~answered.numpy()):
+    for row in np.flatnonzero(~answered.numpy()).tolist():
         source = examples.source
         problem = source.problem(row) if isinstance(source, images.LenientImageFiles) else None
         if problem:

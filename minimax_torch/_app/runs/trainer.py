@@ -200,10 +200,13 @@ class Trainer:
         formulation = objective.loss_for(config.loss, self.optimizer.steps, self.batches)
         loss = text.adapted(formulation, self.model)
 
+        def forward(inputs: Tensor, **named: Any) -> Any:
+            return network(transform(inputs), **named)
+
         def closure() -> Any:
             self.batch = batch
             self.inner_passes += self.optimizer.in_inner_pass  # `metrics` would wait for the device
-            return loss(lambda x: network(transform(x)), self.attack, *batch[:3])
+            return loss(forward, self.attack, *batch[:3])
 
         def held_out_closure() -> Any:
             self.batch = held_out
