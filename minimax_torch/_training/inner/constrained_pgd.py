@@ -119,7 +119,7 @@ class ConstrainedPGD:
                 if all(g is None for g in parts):
                     raise part.constraint.no_gradient_error()
                 dense = [
-                    torch.zeros_like(leaf) if own is None else passes.masked(leaf, own)
+                    torch.zeros_like(leaf) if own is None else own
                     for leaf, own in zip(leaves, parts, strict=True)
                 ]
                 return region.join(dense)

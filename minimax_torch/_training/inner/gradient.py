@@ -82,7 +82,7 @@ def inner_pass(
             leaf.grad = None
         if gradient is None:
             gradient = torch.zeros_like(leaf)
-        gradients.append(passes.unscaled(upcast(passes.masked(leaf, gradient.to_dense()))))
+        gradients.append(passes.unscaled(upcast(gradient.to_dense())))
     if not any(reached):
         raise UnusedAdversaryError
     passes.checks.expect_finite("the loss", loss)

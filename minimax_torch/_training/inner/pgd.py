@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._adversary.linear_constraints import LinearConstraints
-from ..._adversary.norms.linf import Region
+from ..._adversary.norms.base import Region
 from ..._adversary.norms.product import ProductRegion
 from ..._tensors import divide, example_norm
 from .attack_schedule import DIAMETER, Plan

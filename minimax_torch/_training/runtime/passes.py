@@ -127,13 +127,6 @@ class Passes:
                 self.checks.expect_not(differ, lambda: _several_batches_error(constraint))
         return ConstraintValue(constraint, value, None, index, self._closure)
 
-    def masked(self, leaf: Tensor, gradient: Tensor) -> Tensor:
-        """Zero a non-finite gradient where a mask holds the input fixed, as on silent padding."""
-        for batch in self.game.used:
-            if batch.leaf is leaf and batch.mask is not None:
-                return torch.where(batch.mask | gradient.isfinite(), gradient, 0.0)
-        return gradient
-
     def scaled(self, objective: Tensor) -> Tensor:
         """Apply the loss scale, if there is one."""
         if self.scaler is None:
