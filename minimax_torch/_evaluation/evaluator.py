@@ -194,7 +194,7 @@ class Evaluator:
         if callable(mask):
             mask = mask(batch.inputs)
         elif getattr(mask, "ndim", 0) == batch.inputs.ndim and len(mask) > 1:
-            _check_order("mask", data)
+            check_order("mask", data)
             mask = mask[batch.start : batch.start + len(batch)]
         mask = checked_mask(mask, batch.inputs)
         return mask if batch.mask is None else mask & batch.mask
@@ -202,7 +202,7 @@ class Evaluator:
     def _target_for(self, logits: Tensor, done: int, data: Any) -> Tensor:
         given, (count, classes) = torch.as_tensor(self.target, device=logits.device), logits.shape
         if given.numel() > 1:
-            _check_order("target", data)
+            check_order("target", data)
             target = given.flatten()[done : done + count]
         else:
             target = given.reshape(1).repeat(count)
@@ -217,7 +217,8 @@ class Evaluator:
         return target.long()
 
 
-def _check_order(name: str, data: Any) -> None:
+def check_order(name: str, data: Any) -> None:
+    """Refuse a loader that shuffles, since the argument of this name goes by the data's order."""
     samplers = (
         getattr(data, "sampler", None),
         getattr(getattr(data, "batch_sampler", 0), "sampler", None),

@@ -16,7 +16,7 @@ Arguments = dict[int | str, Any]
 
 def forward_parameters(model: nn.Module) -> list[inspect.Parameter]:
     """Return the arguments of `forward`. A traced or loaded TorchScript model has a schema only."""
-    forward: Any = model.forward
+    forward: Any = getattr(model, "__wrapped__", model).forward
     if not isinstance(forward, torch.ScriptMethod):
         return [*inspect.signature(forward).parameters.values()]
     kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty

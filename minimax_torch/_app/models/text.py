@@ -1,8 +1,6 @@
 """Text classifiers, and the attack on their word embeddings (Miyato et al., 2017).
 
-A text is a row of token ids, padded with -1. Attacks need a floating-point input, so the model also
-takes a tensor of shape (examples, tokens, 1 + embedding size): each token's id, then an offset to
-its embedding. With a mask that lets only the offsets move, every loss and attack applies as it is.
+A text is a row of token ids, padded with -1.
 """
 
 from __future__ import annotations
@@ -14,11 +12,11 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..._adversary.perturbation import Perturbation
 from ..._evaluation.robustness import evaluate as evaluate_inputs
+from ..._model.layers import on_output
 from ..._model.outputs import logits_of
 from ..data.raw import remark
 from ..errors import UsageError
@@ -28,6 +26,7 @@ PADDING = -1
 DEFAULT_MAX_TOKENS = 512  # for a model that states no limit
 RESERVED_POSITIONS = 2  # RoBERTa and its relatives number their positions from 2
 EVALUATION_TOKENS = 4096  # in one batch, whose activations the attack keeps in memory
+TEXTS_PER_CALL = 16  # of a tokenizer, which keeps all that it cuts off until the call returns
 
 
 class TextClassifier(nn.Module):
@@ -50,6 +49,10 @@ class TextClassifier(nn.Module):
         encoder = network.base_model.encoder if network.config.is_encoder_decoder else network
         return encoder.get_input_embeddings()
 
+    def get_input_embeddings(self) -> nn.Module:
+        """Return `embeddings`, where `evaluate` attacks a batch with ``input_ids``."""
+        return self.embeddings
+
     def tokenize(self, texts: Iterable[str]) -> Tensor:
         """Return the model's inputs for these texts."""
         return torch.from_numpy(tokenizer_for(self.architecture)(texts, self.width))
@@ -58,25 +61,24 @@ class TextClassifier(nn.Module):
         """Return a batch of valid inputs, for checking and tracing the model."""
         return self.tokenize(["a b"[: 1 + 2 * (number % 2)] for number in range(count)])
 
-    def with_offsets(self, ids: Tensor) -> Tensor:
-        """Return the floating-point form of a batch, with offsets of zero."""
-        if ids.is_floating_point():
-            return ids
-        return F.pad(ids[..., None].float(), (0, self.embeddings.weight.shape[1]))
+    def padded(self, ids: Tensor) -> Tensor:
+        """Return the ids with the network's own token for padding."""
+        return ids.masked_fill(ids == PADDING, self.network.config.pad_token_id)
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        ids = inputs[..., 0].long() if inputs.is_floating_point() else inputs
-        if not torch.compiler.is_compiling():  # padding that all rows share only costs time
-            ids = ids[:, : int((ids != PADDING).sum(1).max())]
-        real = ids != PADDING
+    def forward(
+        self, input_ids: Tensor, attention_mask: Tensor | None = None, offsets: Tensor | None = None
+    ) -> Tensor:
+        """`offsets` are added to the embeddings. With a mask, the ids keep their width."""
+        if attention_mask is None:
+            input_ids = input_ids if torch.compiler.is_compiling() else _trimmed(input_ids)
+            attention_mask = (input_ids != PADDING).long()
+        ids = self.padded(input_ids)
         with contextlib.ExitStack() as stack:
-            if inputs.is_floating_point():
+            if offsets is not None:
                 # A hook, since with `inputs_embeds` decoders cannot find a text's last token.
-                offsets = inputs[:, : ids.shape[1], 1:]
-                hook = self.embeddings.register_forward_hook(lambda _, __, out: out + offsets)
-                stack.enter_context(hook)
-            ids = ids.masked_fill(~real, self.network.config.pad_token_id)
-            return logits_of(self.network(input_ids=ids, attention_mask=real.long()))
+                used = offsets[:, : ids.shape[1]]
+                stack.enter_context(on_output(self.embeddings, lambda clean, _: clean + used))
+            return logits_of(self.network(input_ids=ids, attention_mask=attention_mask))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,9 +96,13 @@ class Tokenizer:
             raise UsageError(f"data.size={width} leaves no room for words. Raise it.")
 
         def encode(batch: list[str], most: int) -> list[list[int]]:
-            return self.tokenizer(batch, truncation=True, max_length=most)["input_ids"]
+            rows = []
+            for start in range(0, len(batch), TEXTS_PER_CALL):
+                part = batch[start : start + TEXTS_PER_CALL]
+                rows += self.tokenizer(part, truncation=True, max_length=most)["input_ids"]
+            return rows
 
-        rows = encode(strings, limit + 1) if strings else []
+        rows = encode(strings, limit + 1)
         long = [number for number, row in enumerate(rows) if len(row) > limit]
         if long:
             remark(f"{len(long)} of {len(rows)} texts are cut to {limit} tokens.")
@@ -133,27 +139,42 @@ def adapted(loss: Callable[..., Any], model: nn.Module) -> Callable[..., Any]:
         return loss
 
     def on_embeddings(network: Any, attack: Any, ids: Tensor, *rest: Tensor) -> Any:
-        inputs = model.with_offsets(ids)
-        return loss(network, attack, inputs, *rest, mask=_offsets_of_real_tokens(inputs))
+        # Offsets of the full width, so that stored perturbations line up from batch to batch.
+        zeros = torch.zeros(*ids.shape, model.embeddings.weight.shape[1], device=ids.device)
+        real = (ids != PADDING)[..., None]
+        value, outputs = loss(lambda z: network(ids, offsets=z), attack, zeros, *rest, mask=real)
+        return value, outputs._replace(batch={"input_ids": ids})
 
     return on_embeddings
 
 
+def batches(model: nn.Module, data: Any) -> Any:
+    """Return pairs of inputs and labels as `evaluate` takes them, to attack a text's embeddings."""
+    return _token_batches(data) if isinstance(model, TextClassifier) else data
+
+
 def evaluate(model: nn.Module, data: Any, attack: Perturbation, **settings: Any) -> Any:
     """Call the public `evaluate`, on a text classifier's embeddings or another model's inputs."""
+    return evaluate_inputs(model, batches(model, data), attack, **settings)
+
+
+def at_points(model: nn.Module, clean: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the model as a function of the points that `evaluate` kept for these inputs."""
     if not isinstance(model, TextClassifier):
-        return evaluate_inputs(model, data, attack, **settings)
-
-    def batches() -> Iterator[tuple[Tensor, Tensor]]:
-        for ids, labels in [data] if isinstance(data, tuple) else data:
-            size = max(1, EVALUATION_TOKENS // ids.shape[1])
-            yield from zip(
-                map(model.with_offsets, ids.split(size)), labels.split(size), strict=True
-            )
-
-    return evaluate_inputs(model, batches(), attack, mask=_offsets_of_real_tokens, **settings)
+        return model
+    ids = _trimmed(clean)
+    return lambda points: model(ids, offsets=points - model.embeddings(model.padded(ids)))
 
 
-def _offsets_of_real_tokens(inputs: Tensor) -> Tensor:
-    is_offset = torch.arange(inputs.shape[2], device=inputs.device) > 0
-    return (inputs[..., :1] != PADDING) & is_offset
+def _token_batches(data: Any) -> Iterator[dict[str, Tensor]]:
+    for all_ids, all_labels in [data] if isinstance(data, tuple) else data:
+        size = max(1, EVALUATION_TOKENS // all_ids.shape[1])
+        for ids, labels in zip(
+            map(_trimmed, all_ids.split(size)), all_labels.split(size), strict=True
+        ):
+            yield {"input_ids": ids, "attention_mask": (ids != PADDING).long(), "labels": labels}
+
+
+def _trimmed(ids: Tensor) -> Tensor:
+    """Cut off the padding that all rows share, which only costs time."""
+    return ids[:, : int((ids != PADDING).sum(1).max())]

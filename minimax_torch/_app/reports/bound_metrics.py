@@ -124,7 +124,9 @@ def _outputs(
     attacked = bool(config.attack.eps and set(config.constraints.stated()) & set(UNDER_ATTACK))
     for inputs, labels in examples.with_progress("bounds"):
         worst: Any = inputs
+        network: Any = model
         if attacked:
+            network = text.at_points(model, inputs.to(device))
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
                 worst = text.evaluate(
@@ -137,5 +139,7 @@ def _outputs(
                     loss=lambda logits, own: F.cross_entropy(logits, own, reduction="none"),
                 ).adversarial
         with torch.no_grad():
-            outputs = formulations.robust_loss(model, None, worst.to(device), labels.to(device))[1]
+            outputs = formulations.robust_loss(network, None, worst.to(device), labels.to(device))[
+                1
+            ]
         yield outputs._replace(inputs=inputs.to(device))

@@ -34,10 +34,10 @@ def test_logits_are_those_of_each_text_alone(kind):
     wanted = torch.cat([source(torch.tensor([tokenizer.encode(line)])).logits for line in TEXTS])
     ids = model.tokenize(TEXTS)
     torch.testing.assert_close(model(ids), wanted, atol=1e-4, rtol=1e-4)
-    inputs = model.with_offsets(ids).requires_grad_()
-    torch.testing.assert_close(model(inputs), model(ids))
-    model(inputs).sum().backward()
-    assert torch.equal(inputs.grad.any(2), ids != text.PADDING)
+    offsets = torch.zeros(*ids.shape, model.embeddings.weight.shape[1], requires_grad=True)
+    torch.testing.assert_close(model(ids, offsets=offsets), model(ids))
+    model(ids, offsets=offsets).sum().backward()
+    assert torch.equal(offsets.grad.any(2), ids != text.PADDING)
 
 
 @pytest.mark.parametrize("kind", ["bert", "roberta", "distilbert", "gpt2"])
@@ -55,11 +55,12 @@ def test_the_attack_moves_the_embeddings_of_real_tokens_by_eps():
     labels, attack = model(ids).argmax(1), Perturbation("l2", 2.0)
     result = text.evaluate(model, (ids, labels), attack, steps=10, keep=True)
     assert result.clean_accuracy == 1 > result.robust_accuracy
-    offsets = result.adversarial[..., 1:]
-    assert torch.equal(result.adversarial[..., 0].long(), ids) and not offsets[ids < 0].any()
+    ids = ids[:, : result.adversarial.shape[1]]
+    offsets = result.adversarial - source.get_input_embeddings()(model.padded(ids))
+    assert not offsets[ids < 0].any()
     assert offsets.flatten(1).norm(dim=1).max() == pytest.approx(2.0, abs=1e-4)
-    embedded = source.get_input_embeddings()(ids.clamp(min=0)) + offsets
-    logits = source(inputs_embeds=embedded, attention_mask=ids >= 0).logits
+    logits = source(inputs_embeds=result.adversarial, attention_mask=ids >= 0).logits
+    torch.testing.assert_close(text.at_points(model, ids)(result.adversarial), logits)
     assert torch.equal(logits.argmax(1) == labels, result.robust)
 
 
