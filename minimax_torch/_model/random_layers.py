@@ -13,7 +13,7 @@ import contextvars
 import pickle
 import random
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ import torch
 from torch import Tensor, nn
 
 from .modes import Override, overridden
+from .rows import tensors_in
 
 _DROPOUT = (
     nn.Dropout,
@@ -169,24 +170,14 @@ def _works_in_eval_mode(
         return False
     if leaf is None:
         return True
-    outputs = [tensor for tensor in _tensors(output) if tensor.requires_grad]
+    outputs = [tensor for tensor in tensors_in(output) if tensor.requires_grad]
     directions = [torch.randn_like(tensor) for tensor in outputs]
     (gradient,) = torch.autograd.grad(outputs, leaf, directions, allow_unused=True)
     return gradient is not None and bool(gradient.any())
 
 
 def _kind(output: object) -> tuple[type, list[int]]:
-    return type(output), [tensor.ndim for tensor in _tensors(output)]
-
-
-def _tensors(value: object) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, Mapping):
-        yield from _tensors([*value.values()])
-    elif isinstance(value, (list, tuple)):
-        for item in value:
-            yield from _tensors(item)
+    return type(output), [tensor.ndim for tensor in tensors_in(output)]
 
 
 def _device_state(device: torch.device) -> Tensor | None:

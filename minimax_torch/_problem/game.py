@@ -3,26 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import contextvars
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
 from .._adversary.base import GAME_IS_OPEN, Adversary, Block, Mode, UsageCheck
 from .._adversary.batch import Batch
 from .constraints import Constraint
-
-
-class Progress(NamedTuple):
-    """The steps taken before the running one, and their share of `total_steps`, if that is set."""
-
-    steps: int
-    share: float | None
-
-
-PROGRESS = contextvars.ContextVar[Progress | None]("progress", default=None)  # within a step
 
 
 @dataclass
@@ -54,14 +43,13 @@ class Game:
         return [batch for adversary in self.adversaries for batch in adversary.used]
 
     @contextlib.contextmanager
-    def opened(self, progress: Progress | None = None) -> Iterator[None]:
-        """Span one solve, or one step at this point of its run."""
+    def opened(self, progress: tuple[int, int | None] | None = None) -> Iterator[None]:
+        """Span one solve, or one step, whose `progress` is the steps taken and those planned."""
         with contextlib.ExitStack() as stack:
             stack.callback(GAME_IS_OPEN.reset, GAME_IS_OPEN.set(True))
-            stack.callback(PROGRESS.reset, PROGRESS.set(progress))
             for adversary in self.adversaries:
-                if progress is not None:
-                    adversary.set_progress(progress.share)
+                adversary.progress = progress
+                stack.callback(setattr, adversary, "progress", None)
                 stack.enter_context(adversary.opened())
             yield
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._model.random_layers import Restart
 from .._problem.closure import Closure
-from .._problem.game import Game, Progress
+from .._problem.game import Game
 from .._tensors import frozen, is_sharded
 from .dual import rule, update
 from .inner.ascent import Ascent, AscentState
@@ -130,8 +130,7 @@ class Stepper:
         ascent = Ascent(passes, self.inner, self.inner_steps)
         weight_pass = WeightPass(passes, passes.fitted)
         steps = self.steps
-        share = steps / self.total_steps if self.total_steps else None
-        with self.game.opened(Progress(steps, share)):
+        with self.game.opened((steps, self.total_steps)):
             try:
                 accepted = self._update(passes, ascent, weight_pass)
             except SkipBatch:
