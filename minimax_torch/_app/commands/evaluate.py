@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import os
 from pathlib import Path
@@ -112,11 +111,8 @@ def _of_own_model(settings: Settings) -> str:
 
 def _reader_for_weights(config: Config, settings: Settings) -> Reader:
     """Read a table through the schema that the weights came with, if they are a run's."""
-    path, expected = Path(config.model.weights or "").expanduser(), None
-    if path.suffix == ".pt" and config.data.text is None:
-        with contextlib.suppress(UsageError, KeyError):  # they are other weights
-            expected = run_data.expected_by(checkpoints.load(path))
-    if expected is None or expected.schema is None:
+    expected = run_data.expected_by_weights(config)
+    if expected.schema is None:
         return Reader(config.data, run_data.expected_by_new(config))
     if config.data.fixed is not None:
         expected = dataclasses.replace(expected, schema=expected.schema.fixing(config.data.fixed))
@@ -124,8 +120,9 @@ def _reader_for_weights(config: Config, settings: Settings) -> Reader:
         expected = dataclasses.replace(expected, classes=None)
     if config.data.label is not None:
         expected = _without_label(expected)
-    if (path.parent / run_folder.CONFIG).is_file():
-        missing = {"data.missing": run_folder.saved_settings(path.parent).get("data.missing")}
+    folder = Path(str(config.model.weights)).expanduser().parent
+    if (folder / run_folder.CONFIG).is_file():
+        missing = {"data.missing": run_folder.saved_settings(folder).get("data.missing")}
         config = configs.build(run_folder.with_changes(missing, settings))
     return Reader(config.data, expected)
 

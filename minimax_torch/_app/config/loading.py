@@ -13,6 +13,7 @@ from typing import Any
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from ..._adversary.norms import NORMS
 from ..errors import UsageError
 from .schema import (
     FAIRNESS,
@@ -198,12 +199,8 @@ def _check_limits(key: str, value: Any, field: dataclasses.Field[Any]) -> None:
 def _check_together(config: Config) -> None:
     for section in ("attack", "evaluation"):
         eps, norm = getattr(config, section).eps, getattr(config, section).norm
-        if (
-            eps is not None
-            and eps > 1
-            and not config.data.text
-            and (norm or config.attack.norm) == "linf"
-        ):
+        is_share = NORMS[norm or config.attack.norm].is_box and not config.data.text
+        if is_share and eps is not None and eps > 1:
             raise UsageError(
                 f"{section}.eps is {eps:g}, but it is a share of the inputs' range. Write "
                 f"{eps:g}/255."

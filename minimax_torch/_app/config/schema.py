@@ -4,9 +4,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..._adversary.norms import NORMS
+
 FORMAT = 1
 PGD_STEPS, PGD_RESTARTS = 40, 2
-NORMS = ("linf", "l2", "l1")
 # The constraints on the model, by what they are measured on; and those on the adversary.
 UNDER_ATTACK = ("class_loss", "class_error", "false_positives", "false_negatives")
 FAIRNESS = ("parity", "equal_opportunity")

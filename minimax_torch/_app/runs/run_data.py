@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import zipfile
@@ -17,6 +18,7 @@ from ..data.raw import Raw, remark
 from ..data.sources import Expected, Reader
 from ..data.splits import Splits
 from ..data.tables.schema import Schema
+from ..data.tables.table import some
 from ..errors import UsageError
 from ..files import write_atomically
 from ..models import text
@@ -40,6 +42,15 @@ def expected_by(checkpoint: dict[str, Any]) -> Expected:
     return Expected(architecture["shape"], checkpoint["classes"], schema, tokenize)
 
 
+def expected_by_weights(config: Config) -> Expected:
+    """Return what ``model.weights`` expects of a table, if it is a run's checkpoint."""
+    path = Path(config.model.weights or "").expanduser()
+    if path.suffix == ".pt" and config.data.text is None:
+        with contextlib.suppress(UsageError, KeyError):  # they are other weights
+            return expected_by(checkpoints.load(path))
+    return Expected()
+
+
 def reader_for(folder: Path, config: Data, expected: Expected) -> Reader:
     """Return the reader of an existing run's data."""
     return legacy.reader_of(run_folder.record(folder).release, config, expected)
@@ -51,6 +62,12 @@ def for_training(folder: Path, config: Config) -> tuple[Splits, Record]:
     saved = [path for path in saved if config.resume and path.exists()]
     if not saved:
         data = splits.load(config.data, expected_by_new(config))
+        trained = data.table and expected_by_weights(config).schema
+        if data.table and trained and trained.features() != data.table.features():
+            remark(
+                f"model.weights was trained on the features {some(trained.features())}, and gets "
+                f"{some(data.table.features())} in their places. Order the columns alike."
+            )
         return data, Record(fingerprint=data.fingerprint)
     reader = reader_for(folder, config.data, expected_by(checkpoints.load(saved[0])))
     own = _own_splits(folder, reader)

@@ -14,8 +14,9 @@ from commands import evaluate, metrics, refused, train
 
 from minimax_torch import load_model
 from minimax_torch._app.cli import main
-from minimax_torch._app.config.schema import Data
+from minimax_torch._app.config.schema import Config, Data, Model
 from minimax_torch._app.data import splits
+from minimax_torch._app.runs import run_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 RANDOM = np.random.default_rng(0)
@@ -136,6 +137,10 @@ def test_a_runs_weights_find_their_columns_by_name(no_picture):
         assert metrics("as_weights")[key] == metrics("as_run", "-new")[key] > 0.8
     evaluate(*own, "data.fixed=age,pay", "out=fixed")
     assert metrics("fixed")["robust_accuracy"] == metrics("fixed")["clean_accuracy"]
+    PEOPLE[new.columns].to_csv("people.csv", index=False)
+    config = Config(data=Data(name="people.csv", label="rich"), model=Model(weights="run/best.pt"))
+    with pytest.warns(UserWarning, match="trained on the features age, pay"):
+        run_data.for_training(Path("tuned"), config)
 
 
 def logarithmic(num_classes, input_shape):

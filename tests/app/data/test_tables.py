@@ -314,6 +314,7 @@ def test_a_test_file_has_the_training_files_classes():
     assert Reader(Data(name="train.csv")).raw["test"].labels.tolist() == [*RICH[:30]]
 
 
+@pytest.mark.filterwarnings("ignore:.*Only the first 2 are read")
 @pytest.mark.parametrize(
     ("text", "reviews"),
     [
@@ -322,6 +323,7 @@ def test_a_test_file_has_the_training_files_classes():
             ["fine, very good", "dull, long", "Total"],
         ),
         ("review,label\nfilm 1,\nfilm 2,\nNote: dull\n", ["film 1", "film 2", "Note: dull"]),
+        ("id,review\n1,fine\n2,dull\n3,long\nBy: me, you, them\n", ["fine", "dull", "long", "you"]),
         ("id,review\n1,007\n2,3.10\n", ["007", "3.10"]),
     ],
 )

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from ...errors import UsageError, first_line
+from ..raw import remark
 from . import layout
 from .layout import Row
 from .table import Column, Table, name_key
@@ -97,7 +98,9 @@ def _separator(text: str) -> str:
         if separator == " ":  # spaces stand in text too, so nearly all lines must agree
             return best / 2 if best > 0.8 * len(rows) else 0
         # Under a header of one cell, separators in the rows are part of the values.
-        return 0 if len(rows[0] if rows else ()) == 1 and best < 0.5 * len(rows) else best
+        if rows and len(rows[0]) == 1 and best < 0.5 * len(rows):
+            return 0
+        return best
 
     best = max(SEPARATORS, key=agreement)
     return best if agreement(best) else "\t"
@@ -156,17 +159,20 @@ def _by_arrow(text: str, separator: str, types: list[pa.DataType]) -> list[pa.Ar
 
 
 def _fits(row: Row, width: int, source: str, hints: layout.Hints) -> bool:
-    """Say whether a row has the table's width. One that has not must be a note."""
+    """Say whether a row is kept. One that has not the table's width must be a note."""
     line, cells = row
     if len(cells) >= width and not any(map(str.strip, cells[width:])):
         return True
-    if hints.every_row or not layout.is_note(cells):
+    if not layout.is_note(cells):
         raise UsageError(
             f"{source}: line {line} has {len(cells)} cells, but most lines have {width}. Fix it, "
             "and put quotes around cells that hold the separator."
         )
-    layout.left_out(source, line, cells, "a note")
-    return False
+    if hints.every_row:
+        remark(f"Line {line} of {source} has {len(cells)} cells. Only the first {width} are read.")
+    else:
+        layout.left_out(source, line, cells, "a note")
+    return hints.every_row
 
 
 def _unquoted_rows(text: str, line: int, width: int) -> list[Row]:
