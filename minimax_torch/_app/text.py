@@ -15,6 +15,11 @@ def listed(text: str | None) -> list[str]:
     return [item.strip().strip("'\"") for item in items if item.strip()]
 
 
+def encodable(name: str) -> str:
+    """Escape the bytes of a file's or folder's name that are not UTF-8, which no format takes."""
+    return name.encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
 def printable(text: str) -> str:
     """Escape the control characters in a file's text, which a terminal would obey."""
     return re.sub(r"[\0-\t\v-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 import re
 import warnings
 from pathlib import Path
@@ -26,6 +25,7 @@ from ..errors import UsageError
 from ..models import text
 from ..reports import predictions
 from ..runs import checkpoints, objective, processes, run_data, run_folder
+from ..text import encodable
 
 KEYS = ("out", "device", "evaluation.", "data.workers", "data.layout", *run_folder.FILE_KEYS)
 
@@ -56,7 +56,8 @@ def predict(words: list[str]) -> None:
     answered = confidence.isfinite()
     _explain_unanswered(data.test, answered, table.iloc[readable, 0])
     # A user's model may have more outputs than the data had classes.
-    names = [*data.classes, *map(str, range(len(data.classes), int(labels.max()) + 1))]
+    unnamed = range(len(data.classes), int(labels.max()) + 1)
+    names = [*map(encodable, data.classes), *map(str, unnamed)]
     results = {
         "class": np.array(names, object)[labels[answered].numpy()],
         "confidence": confidence[answered].double().numpy().round(4),
@@ -139,9 +140,7 @@ def _read(source: Path, reader: Reader) -> tuple[pd.DataFrame, np.ndarray, Split
     elif len(expected.shape) == 3 and expected.shape[0] in (1, 3):
         files = _pictures(source, reader)
         inputs = images.LenientImageFiles(files, expected.shape, reader.image_scale)
-        # A name in another encoding has bytes that no output format takes.
-        shown = [os.fsencode(file).decode(errors="backslashreplace") for file in files]
-        names, readable = pd.DataFrame({"file": shown}), np.ones(len(files), bool)
+        names, readable = pd.DataFrame({"file": map(encodable, files)}), np.ones(len(files), bool)
     else:
         raise UsageError(f"The model takes arrays of shape {expected.shape}. Give an .npy file.")
     rows = torch.arange(inputs.shape[0])
