@@ -58,7 +58,7 @@ def test_the_attack_moves_the_embeddings_of_real_tokens_by_eps():
     ids = ids[:, : result.adversarial.shape[1]]
     offsets = result.adversarial - source.get_input_embeddings()(model.padded(ids))
     assert not offsets[ids < 0].any()
-    assert offsets.flatten(1).norm(dim=1).max() == pytest.approx(2.0, abs=1e-4)
+    assert offsets.flatten(1).norm(dim=1).max().item() == pytest.approx(2.0, abs=1e-4)
     logits = source(inputs_embeds=result.adversarial, attention_mask=ids >= 0).logits
     torch.testing.assert_close(text.at_points(model, ids)(result.adversarial), logits)
     assert torch.equal(logits.argmax(1) == labels, result.robust)
