@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-FORMAT = 4
+FORMAT = 5
 State = dict[str, Any]
 
 
@@ -18,7 +18,8 @@ def migrated(state_dict: State) -> State:
             "This is not a FALOptimizer's state dict: it has no 'fal' entry. Pass what "
             "optimizer.state_dict() returned."
         )
-    for number, migrate in enumerate((_from_format_1, _from_format_2, _from_format_3), 1):
+    migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+    for number, migrate in enumerate(migrations, 1):
         if state.get("format") == number:
             state = migrate(state)
     if state.get("format") != FORMAT:
@@ -112,3 +113,10 @@ def _from_format_3(old: State) -> State:
         for name, saved in old["constraints"].items()
     }
     return old | {"format": 4, "constraints": constraints, "clipping": {}}
+
+
+def _from_format_4(old: State) -> State:
+    """Format 4 had no tightening."""
+    untightened = {"shift": None, "audited": None}
+    constraints = {name: saved | untightened for name, saved in old["constraints"].items()}
+    return old | {"format": 5, "constraints": constraints}

@@ -63,16 +63,6 @@ def without_randomness(model: nn.Module) -> contextlib.AbstractContextManager[No
     return overridden([*dropout_switches(model.modules()), *STEP_SWITCHES.get()])
 
 
-def randomness_switches(modules: Iterable[nn.Module], model: nn.Module) -> Iterable[Override]:
-    """List the switches of `without_randomness`, anew at each use."""
-
-    class Switches:
-        def __iter__(self) -> Iterator[Override]:
-            return iter([*dropout_switches(model.modules()), *STEP_SWITCHES.get()])
-
-    return Switches()
-
-
 class BehaviourTest:
     """The test of behaviour. Its verdict on a layer holds for all layers of that class.
 

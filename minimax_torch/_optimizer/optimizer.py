@@ -17,6 +17,7 @@ from .._adversary.weights import WeightPerturbation
 from .._problem.closure import Closure
 from .._problem.constraints import Constraint
 from .._problem.game import Game
+from .._problem.verdicts import Audit
 from .._solving import solve
 from .._solving.paper.constants import Constants
 from .._solving.recorder import Callback, Observer
@@ -46,7 +47,7 @@ class FALOptimizer(torch.optim.Optimizer):
             players circle each other.
         max_grad_norm: Clips x's gradient, the constraints' share included.
         grad_scaler: A ``torch.amp.GradScaler``. `step` scales, unscales and updates it.
-        total_steps: The planned number of steps, which paces the multipliers and the attack's
+        total_steps: The planned number of steps, which schedules the multipliers and the attack's
             warm-up. Like the last two, it is an attribute that may be reassigned.
         random_layers: The modules that run in eval mode during inner passes, beside torch's
             dropout classes. By default these are the layers that draw random numbers in training
@@ -201,6 +202,39 @@ class FALOptimizer(torch.optim.Optimizer):
             Constraint(fn, name, on_adversary, equality, per_example, index, penalty)
         )
         self._stepper.modules.complete = False
+
+    def tighten(self, result: Audit) -> None:
+        """Make `step` aim at what an audit found, and not at what the training batches show.
+
+        Each constraint is shifted by the difference, and by twice the audit's statistical margin,
+        so that a final audit of about as many examples is likely to pass. It acts from the end of
+        the next step. Call it about eight times, from a fifth of the run on, and on every rank.
+
+        Args:
+            result: What `audit` returned for held-out examples, under the constraints' names.
+        """
+        if not isinstance(result, Audit):
+            raise TypeError(f"tighten takes what audit returned, got {type(result).__name__}.")
+        found = {name: self._tightenable(name) for name in result}
+        excesses = {name: torch.tensor(result[name].excesses, device="cpu") for name in result}
+        for name, constraint in found.items():
+            if constraint.multiplier is not None:
+                constraint.check_audited(constraint.multiplier, excesses[name])
+        for name, constraint in found.items():
+            constraint.audited = excesses[name]
+
+    def _tightenable(self, name: str) -> Constraint:
+        candidates = {
+            constraint.name: constraint
+            for constraint in self._game.constraints
+            if not (constraint.on_adversary or constraint.equality or constraint.per_example)
+        }
+        if name not in candidates:
+            raise ValueError(
+                f"The audit has a bound {name!r}, but the optimizer's bounds on the model are "
+                f"{[*candidates]}. Register it with add_constraint(bound, name={name!r})."
+            )
+        return candidates[name]
 
     @torch.no_grad()
     def step(  # type: ignore[override]

@@ -22,13 +22,16 @@ def metrics(stepper: Stepper) -> dict[str, float]:
             continue
         if isinstance(dual, SharedMultipliers):
             level = rule.level(dual)[0].flatten()
-            level = level[_excess(constraint, level).argmax()]
+            worst = _excess(constraint, level).argmax()
+            level = level[worst]
             violation, summary = level.clamp(min=dual.floor).abs(), multiplier.abs().amax()
         else:
             level, violation, summary = dual.average, dual.violation, multiplier.abs().mean()
         values[f"value/{constraint.name}"] = level
         values[f"violation/{constraint.name}"] = violation
         values[f"multiplier/{constraint.name}"] = summary
+        if constraint.shift is not None:
+            values[f"shift/{constraint.name}"] = constraint.shift.flatten()[worst]
         values[f"penalty/{constraint.name}"] = dual.penalty.amax()
     return {name: float(value) for name, value in values.items() if value is not None}
 
@@ -40,7 +43,8 @@ def describe(constraint: Constraint) -> str:
         return f"{constraint.name}: not evaluated yet"
     if isinstance(dual, ExampleMultipliers):
         return f"{constraint.name}: {_describe_examples(dual)}"
-    return f"{constraint.name}: {_describe_shared(constraint, dual)}"
+    tightened = "" if constraint.shift is None else ", as tightened"
+    return f"{constraint.name}: {_describe_shared(constraint, dual)}{tightened}"
 
 
 def _describe_examples(dual: ExampleMultipliers) -> str:

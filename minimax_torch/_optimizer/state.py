@@ -1,7 +1,7 @@
 """The format of the state dict's ``"fal"`` entry: plain containers, numbers and tensors only.
 
 Each format is fixed by tests/fixtures. A field added to one of the saved classes needs a new format
-number and a step in `migrations`.
+number and a step in `_legacy/state_dict.py`.
 """
 
 from __future__ import annotations
@@ -47,6 +47,8 @@ def save(stepper: Stepper) -> dict[str, Any]:
                 "per_example": c.per_example,
                 "dual": c.dual and _fields(c.dual),
                 "earlier": c.earlier,
+                "shift": c.shift,
+                "audited": c.audited,
             }
             for c in stepper.game.constraints
         },
@@ -62,13 +64,7 @@ def check(stepper: Stepper, state_dict: dict[str, Any]) -> dict[str, Any]:
     differences = [
         f"{part}: saved {saved[part]}, here {own[part]}" for part in own if saved[part] != own[part]
     ]
-    for constraint in stepper.game.constraints if not differences else ():
-        dual, mine = state["constraints"][constraint.name]["dual"], constraint.dual
-        if dual and mine and _entry_shape(dual) != _entry_shape(_fields(mine)):
-            differences.append(
-                f"shape of constraint {constraint.name!r}: saved {_entry_shape(dual)}, "
-                f"here {_entry_shape(_fields(mine))}"
-            )
+    differences = differences or _shape_differences(stepper, state)
     if differences:
         raise ValueError(
             f"The state dict does not fit this optimizer, so nothing was loaded. It differs in "
@@ -139,6 +135,18 @@ def _fields(instance: Any) -> dict[str, Any]:
     return {name: getattr(instance, name) for name in names}
 
 
+def _shape_differences(stepper: Stepper, state: dict[str, Any]) -> list[str]:
+    differences = []
+    for constraint in stepper.game.constraints:
+        dual = state["constraints"][constraint.name]["dual"]
+        if dual and constraint.dual:
+            saved, own = _entry_shape(dual), _entry_shape(_fields(constraint.dual))
+            if saved != own:
+                name = constraint.name
+                differences.append(f"shape of constraint {name!r}: saved {saved}, here {own}")
+    return differences
+
+
 def _entry_shape(dual: dict[str, Any]) -> tuple[Any, ...]:
     if "table" in dual:
         return ("examples", *dual["table"].shape[1:])
@@ -148,5 +156,6 @@ def _entry_shape(dual: dict[str, Any]) -> tuple[Any, ...]:
 def _load_constraint(constraint: Constraint, saved: dict[str, Any]) -> None:
     constraint.per_example, constraint.warned = saved["per_example"], False
     constraint.earlier = saved["earlier"]
+    constraint.shift, constraint.audited = saved["shift"], saved["audited"]
     kind = ExampleMultipliers if constraint.per_example else SharedMultipliers
     constraint.dual = saved["dual"] and kind(**saved["dual"])

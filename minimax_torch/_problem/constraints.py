@@ -33,6 +33,8 @@ class Constraint:
     penalty: float | None
     dual: SharedMultipliers | ExampleMultipliers | None = None
     earlier: Tensor | None = None  # what a `Bound` carries over from earlier batches
+    shift: Tensor | None = None  # added to its value in `step`, once it has been tightened
+    audited: Tensor | None = None  # the value that an audit found, until the next step takes it in
     warned: bool = False
     takes_outputs: bool = field(init=False)
 
@@ -105,6 +107,14 @@ class Constraint:
                 f"Constraint {self.name!r} returned entries of shape {tuple(new)}, but its "
                 f"multipliers have shape {tuple(known)}. Keep the shape fixed, with zero for an "
                 "absent group, or register it with per_example=True."
+            )
+
+    def check_audited(self, value: Tensor, audited: Tensor | None) -> None:
+        """Raise unless an audit has as many entries as this value."""
+        if audited is not None and audited.numel() != value.numel():
+            raise ValueError(
+                f"Constraint {self.name!r} has {value.numel()} entries, but the audited bound of "
+                f"that name has {audited.numel()}. Audit the bound that is registered."
             )
 
     def new_dual(self, value: Tensor) -> SharedMultipliers | ExampleMultipliers:

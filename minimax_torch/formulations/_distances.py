@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._model.modes import overridden
-from .._model.random_layers import randomness_switches
+from .._model.layers import on_output
+from .._model.random_layers import without_randomness
 from .._problem.bound import Bound
 from .._tensors import frozen, upcast
 from .._torch_internals import uncompiled
@@ -81,42 +80,47 @@ def feature_distance_bound(
         >>> optimizer.add_adversary_constraint(feature_distance_bound(model, 0.25))
     """
     bound = _checks.positive("bound", bound)
-    chosen = (
-        [m for m in model.modules() if isinstance(m, _ACTIVATIONS)] if layers is None else layers
-    )
-    if not chosen:
+    if layers is None:
+        layers = [module for module in model.modules() if isinstance(module, _ACTIVATIONS)]
+    if not layers:
         raise ValueError(
             "The model has no activation modules to take features from. Pass `layers`."
         )
+    return FeatureDistance(model, bound, layers)
 
-    switches = randomness_switches(model.modules(), model)
 
-    def features(inputs: Tensor) -> list[Tensor]:
+class FeatureDistance:
+    """It has an entry for each example, and so no sums."""
+
+    on_adversary = True
+
+    def __init__(self, model: nn.Module, bound: float, layers: Sequence[nn.Module]) -> None:
+        self.model, self.bound, self.layers = model, bound, layers
+        self._kept: tuple[Tensor, list[Tensor]] | None = None  # clean inputs and their features
+
+    def __call__(self, outputs: Outputs) -> Tensor:
+        if self._kept is not None and self._kept[0] is outputs.inputs:
+            clean = self._kept[1]
+        else:
+            clean = self._features(outputs.inputs)
+        inner_pass = not any(parameter.requires_grad for parameter in self.model.parameters())
+        self._kept = (outputs.inputs, clean) if inner_pass else None
+        squares = list(map(_unit_distance, self._features(outputs.perturbed), clean))
+        distances = torch.stack(squares).mean(0).clamp(min=_LEAST_SQUARE).sqrt()
+        return distances * _counted_rows(outputs) - self.bound
+
+    def _features(self, inputs: Tensor) -> list[Tensor]:
         found: list[Tensor] = []
         with contextlib.ExitStack() as stack:
-            stack.enter_context(frozen(model.parameters()))
-            stack.enter_context(overridden(switches))  # dropout alone would move the features
+            stack.enter_context(frozen(self.model.parameters()))
+            stack.enter_context(without_randomness(self.model))  # dropout alone would move them
             stack.enter_context(uncompiled())  # graphs miss new hooks
-            for layer in chosen:
-                stack.enter_context(
-                    layer.register_forward_hook(lambda _, __, out: found.append(out))
-                )
-            model(inputs.clone())
+            for layer in self.layers:
+                stack.enter_context(on_output(layer, lambda output, _: found.append(output)))
+            self.model(inputs.clone())
         if not found:
             raise ValueError("The model called none of `layers`. Pass modules that it runs.")
         return [upcast(feature) for feature in found]
-
-    kept: list[Any] = [None, None]  # the clean inputs and their features, within one step
-
-    def excess(outputs: Outputs) -> Tensor:
-        inner = not any(parameter.requires_grad for parameter in model.parameters())
-        clean = kept[1] if kept[0] is outputs.inputs else features(outputs.inputs)
-        kept[:] = (outputs.inputs, clean) if inner else (None, None)
-        squares = list(map(_unit_distance, features(outputs.perturbed), clean))
-        distances = torch.stack(squares).mean(0).clamp(min=_LEAST_SQUARE).sqrt()
-        return distances * _counted_rows(outputs) - bound
-
-    return excess
 
 
 def _unit_distance(a: Tensor, b: Tensor) -> Tensor:

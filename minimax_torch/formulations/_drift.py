@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .. import _checks
 from .._adversary.perturbation import Perturbation
+from .._model.batches import call_with
 from .._model.modes import as_deployed, eval_mode
-from .._model.outputs import logits_of, tensor_of
+from .._model.outputs import logits_of, span_logits, tensor_of
 from .._tensors import upcast
 from ._model_bound import ModelBound, Terms, summed
 from ._outputs import IGNORED, Model, Outputs, counted, kl_divergence
@@ -84,7 +85,7 @@ def drift_bound(model: Model, reference: Model, bound: float) -> ModelBound:
 
 
 class Drift(ModelBound):
-    quantity = "drift"
+    quantity, classifies = "drift", False
 
     def __init__(self, bound: float, model: Model, reference: Model) -> None:
         super().__init__(bound, model)
@@ -121,16 +122,17 @@ class Drift(ModelBound):
 
 def _logits(model: Model, inputs: Tensor | Mapping[str, Any]) -> Tensor:
     def forward() -> Tensor:
-        output = model(**inputs) if isinstance(inputs, Mapping) else model(inputs.clone())
-        return _classes_last(output)
+        arguments: Any = inputs if isinstance(inputs, Mapping) else {0: inputs.clone()}
+        return _classes_last(call_with(model, arguments))
 
     return as_deployed(model, forward)
 
 
 def _classes_last(output: Any) -> Tensor:
     """Return the logits with classes last. Several heads' are stacked along dimension 1."""
-    if isinstance(output, Mapping) and "start_logits" in output:  # question answering
-        return upcast(torch.stack((output["start_logits"], output["end_logits"]), 1))
+    spans = span_logits(output)
+    if spans is not None:
+        return spans
     logits = upcast(tensor_of(output))
     if logits.ndim > 3:  # segmentation has its classes first
         return logits.movedim(1, -1)

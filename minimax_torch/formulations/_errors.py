@@ -102,6 +102,9 @@ class _ByClass(ModelBound):
         value, count = super().__call__(outputs)
         return value, count.long()
 
+    def counts(self, labels: Tensor, groups: Tensor | None, classes: int) -> Tensor:
+        return labels[counted(labels)].bincount(minlength=classes)
+
     def entry_name(self, number: int, names: Sequence[str] | None = None) -> str:
         return f"class {names[number] if names else number}"
 

@@ -118,13 +118,17 @@ class Parity(ModelBound):
         # Beside a large majority, a group without any positive has the limit of a plain rate.
         return _statistics.examples_to_show(0.0, self.bound, risk)
 
+    def counts(self, labels: Tensor, groups: Tensor | None, classes: int) -> Tensor:
+        assert groups is not None
+        return groups[self.members(labels)].bincount(minlength=self.count)
+
     def entry_name(self, number: int, names: Sequence[str] | None = None) -> str:
         group = number % self.count
         return f"group {names[group] if names else group}"
 
 
 class EqualOpportunity(Parity):
-    quantity = "gap in recall"
+    quantity, among = "gap in recall", "positive examples"
 
     def members(self, labels: Tensor) -> Tensor:
         return classes(labels, "equal_opportunity_bound") == self.positive

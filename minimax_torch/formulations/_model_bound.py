@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import _checks, _statistics
 from .._problem.bound import Bound
-from ._outputs import Model, Outputs, clean_logits
+from ._outputs import Model, Outputs, clean_logits, counted
 
 
 class Terms(NamedTuple):
@@ -49,8 +49,10 @@ class ModelBound(Bound):
     clean: Model | None = None  # the model, if the bound is on clean inputs and not under attack
 
     quantity = "mean"  # its name in reports
+    among = "examples"  # that it is taken among
     complement = False  # whether reports give one minus the level, as recall is of the misses
     exact = False  # whether its limits hold at any sample size
+    classifies = True  # whether it needs a classifier with one label for each example
     grouped = False  # whether it needs each example's group
 
     @property
@@ -95,6 +97,15 @@ class ModelBound(Bound):
     def fewest_examples(self, risk: float) -> int | None:
         """Return how many examples each entry needs to show the bound, even for a perfect model."""
         return 2
+
+    def counts(self, labels: Tensor, groups: Tensor | None, classes: int) -> Tensor:
+        """Return the examples in each entry, which are known before there is a model."""
+        return counted(labels).sum()
+
+    def entry_examples(self, number: int, names: Sequence[str] | None = None) -> str:
+        """Return what to call the examples in an entry."""
+        name = self.entry_name(number, names)
+        return f"{self.among} of {name}" if name else self.among
 
     def entry_name(self, number: int, names: Sequence[str] | None = None) -> str:
         """Return what an entry stands for; nothing if there is only one."""

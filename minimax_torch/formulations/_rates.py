@@ -64,6 +64,9 @@ class ClassRate(RateBound):
         """Say among which examples the rate is taken."""
         raise NotImplementedError
 
+    def counts(self, labels: Tensor, groups: Tensor | None, classes: int) -> Tensor:
+        return self.members(labels).sum()
+
     def scores(self, logits: Tensor) -> Tensor:
         """Return each example's logit margin, which is above zero where it counts in the rate."""
         return self.sign * positive_margin(logits, self.positive)
@@ -75,7 +78,7 @@ class ClassRate(RateBound):
 
 
 class FalsePositives(ClassRate):
-    quantity = "false-positive rate"
+    quantity, among = "false-positive rate", "negative examples"
 
     @property
     def goal(self) -> Goal | None:
@@ -86,7 +89,7 @@ class FalsePositives(ClassRate):
 
 
 class FalseNegatives(ClassRate):
-    quantity, sign = "false-negative rate", -1
+    quantity, among, sign = "false-negative rate", "positive examples", -1
 
     def members(self, labels: Tensor) -> Tensor:
         return classes(labels, "recall_bound") == self.positive

@@ -99,7 +99,11 @@ def test_format_4_still_loads_whole():
     saved, mix = torch.load(FIXTURES / "state_dict_format_4.pt", weights_only=True), Mix(MIXES[-1])
     mix.model.load_state_dict(saved["model"])
     mix.optimizer.load_state_dict(saved["optimizer"])
-    assert_same(mix.optimizer.state_dict(), saved["optimizer"])
+    state = mix.optimizer.state_dict()
+    for constraint in state["fal"]["constraints"].values():
+        assert constraint.pop("shift") is constraint.pop("audited") is None
+    state["fal"]["format"] = 4
+    assert_same(state, saved["optimizer"])
     assert_same(mix.optimizer.multipliers, saved["multipliers"])
     assert mix.optimizer.total_steps == 30
     mix.step()

@@ -87,6 +87,7 @@ class Pace(NamedTuple):
     eta: float
     first_multiplier: float
     scale_steps: float
+    done: float  # the share of the run that is over
 
     @classmethod
     def at(cls, step: int, total_steps: int | None) -> Pace:
@@ -97,6 +98,7 @@ class Pace(NamedTuple):
             min(6 * SETTINGS.growth * step * (length - step) / length**3, SETTINGS.largest_step),
             SETTINGS.first_multiplier / length**0.5,
             max(2, length / SETTINGS.scale_parts),
+            step / length,
         )
 
 

@@ -8,10 +8,12 @@ from collections.abc import Iterable
 from ..._problem.multipliers import SharedMultipliers
 from ..runtime.deferred_checks import CheckResults, DeferredChecks
 from ..runtime.ranks import Ranks
-from . import deterministic, rule
+from . import deterministic, rule, tightening
 from .values import BatchValue
 
 CHECK_PERIOD = 50  # steps between looks for an infeasible constraint
+# By this step a constraint without noise has been recognized as such.
+NOISE_KNOWN = 25
 
 
 def defer_reads(values: Iterable[BatchValue], steps: int, checks: DeferredChecks) -> None:
@@ -37,6 +39,8 @@ def update(found: BatchValue, pace: rule.Pace, results: CheckResults, ranks: Ran
         dual.largest_loss = max(dual.largest_loss, abs(loss))
         deterministic.observe(dual, loss, results.means[f"sum/{constraint.name}"])
         rule.update(dual, found, pace)
+        if constraint.audited is not None:
+            tightening.tighten(constraint, dual, pace.done, ranks)
     else:
         value, estimate = (ranks.join(rows, results.examples) for rows in (value, estimate))
         index = None if found.index is None else ranks.join(found.index, results.examples)
@@ -54,3 +58,16 @@ def warn_of_infeasible(values: Iterable[BatchValue], results: CheckResults) -> N
                 RuntimeWarning,
                 stacklevel=2,
             )
+
+
+def warn_of_missing_length(values: Iterable[BatchValue], steps: int) -> None:
+    """Warn, at one step of a run without `total_steps`, if a multiplier would need it."""
+    names = [repr(found.constraint.name) for found in values if rule.is_paced(found)]
+    if steps == NOISE_KNOWN and names:
+        warnings.warn(
+            f"Constraint {', '.join(names)} is trained on minibatches without total_steps, so its "
+            "multiplier follows the schedule of a guessed length. That can leave it violated, or "
+            "cost accuracy. Pass FALOptimizer the planned number of steps as total_steps.",
+            UserWarning,
+            stacklevel=2,
+        )

@@ -35,6 +35,12 @@ class BatchValue:
         """`count`; or without one, 1 for each entry but those of zero, which are absent."""
         return self.value.sign().abs_() if self.count is None else self.count
 
+    def add_shift(self) -> None:
+        """Add what tightening asks for, to the entries that are present."""
+        self.constraint.check_audited(self.value, self.constraint.audited)
+        if self.constraint.shift is not None:
+            self.value = self.value + self.constraint.shift.to(self.value) * self.examples.sign()
+
 
 def pooled(values: Sequence[Sequence[ConstraintValue]], ranks: Ranks) -> list[BatchValue]:
     """Pool each shared constraint, given its value on every micro-batch."""

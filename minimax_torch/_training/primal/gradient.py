@@ -114,6 +114,7 @@ class WeightPass:
                 self._record(value)
 
     def _record(self, value: BatchValue) -> None:
+        value.add_shift()
         value.mean, value.estimate = rule.estimate(value)
         self.batch_values[value.constraint.name] = value
 
