@@ -17,6 +17,7 @@ nav:
       - formulations.md
       - adversaries.md
       - constraints.md
+      - statements.md
       - evaluation.md
       - solve.md
       - stacks.md

@@ -4,6 +4,8 @@ from . import formulations, prox
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
 from ._app.runs.checkpoints import load_model
+from ._audit.audit import audit
+from ._audit.calibrate import calibrate
 from ._evaluation.curve import RobustnessCurve, robustness_curve
 from ._evaluation.robustness import Evaluation, evaluate
 from ._model.indexed import Indexed
@@ -29,6 +31,8 @@ __all__ = [
     "Status",
     "TensorBoardMonitor",
     "WeightPerturbation",
+    "audit",
+    "calibrate",
     "evaluate",
     "formulations",
     "load_model",

@@ -10,6 +10,7 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._adversary.perturbation import Perturbation
 from .._evaluation import tasks
 from .._evaluation.attacks.lists import default_attacks
 from .._evaluation.constraints import Constraint, DomainConstraints
@@ -41,7 +42,7 @@ class AuditPass:
         self.options = options
         self.evaluator = Evaluator(
             model,
-            attack,
+            Perturbation("linf", 0.0) if attack is None else attack,
             DomainConstraints(options.constraint, options.equality),
             options.seed,
             options.mask,
