@@ -22,7 +22,7 @@ def one(model, data, attack, bound, **options):
 
 def rate_of(events, examples, bound, confidence=0.95):
     """Audit false positives on negative examples, of which `events` are taken for positive."""
-    data = (torch.arange(examples) < events)[:, None] - 0.5, torch.zeros(examples)
+    data = events - 0.5 - torch.arange(examples)[:, None], torch.zeros(examples)
     bound = formulations.false_positive_bound(bound)
     return one(nn.Identity(), data, None, bound, confidence=confidence)
 
