@@ -61,6 +61,7 @@ class Adversary:
     blocks: Sequence[Block] = ()
     batches: Sequence[Batch] = ()  # since `opened`
     used: Sequence[Batch] = ()  # since `begin_call`
+    progress: tuple[int, int | None] | None = None  # within a step: those taken, and `total_steps`
 
     @property
     def idle(self) -> bool:
@@ -71,9 +72,6 @@ class Adversary:
     def opened(self) -> Iterator[None]:
         """Span one step or solve."""
         yield
-
-    def set_progress(self, share: float | None) -> None:
-        """Take note of the share of `total_steps` that is done; None if their number is unknown."""
 
     def start(self, restart: int) -> None:
         """Put this step's batches at their stored starts, or at the random ones of this number."""

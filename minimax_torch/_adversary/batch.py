@@ -41,7 +41,7 @@ class Batch:
     def perturbed(self, inputs: Tensor, differentiable: bool) -> Tensor:
         """Return inputs + delta in the inputs' dtype. Gradients still flow back to the inputs."""
         clean = upcast(inputs.detach())
-        result = clean + self.delta
+        result = clean + self.region.rounded(self.delta)
         if self.bounds is not None:
             low, high = self.bounds
             if self.normalized_in is not None:
@@ -62,7 +62,11 @@ class Batch:
         return result + (inputs - inputs.detach()) if inputs.requires_grad else result
 
     def overshoot(self) -> Tensor:
-        """Return how far the inputs lie outside the bounds: positive only if they truly do."""
+        """Return a number that is positive only if the inputs are not valid."""
+        malformed = self.region.malformed(self.mask)
+        return self._past_bounds() if malformed is None else self._past_bounds() + malformed.any()
+
+    def _past_bounds(self) -> Tensor:
         if self.bounds is None:
             return self.inputs.sum() * 0  # still shows a non-finite input
         low, high = self.bounds
@@ -78,7 +82,15 @@ class Batch:
         return (over.amax() if over.ndim else over).clamp_(min=0)
 
     def bounds_error(self) -> ValueError:
-        """Describe inputs that lie outside the bounds."""
+        """Describe inputs that are not valid."""
+        malformed = self.region.malformed(self.mask)
+        if malformed is not None and malformed.any():
+            example, group = malformed.nonzero()[0].tolist()
+            return ValueError(
+                f"The features one_hot[{group}] must be zeros and at most one 1, but are not in "
+                f"row {example} of a batch. Check the positions. If these features are "
+                "standardized, give Perturbation their mean= and std=."
+            )
         assert self.bounds is not None
         low, high = (torch.as_tensor(bound, device="cpu") for bound in self.bounds)
         advice = (

@@ -33,6 +33,7 @@ class ExampleAdversary(Adversary):
 
     def __init__(self, threat: ThreatModel, max_bytes: int, seed: int) -> None:
         self.threat, self.max_bytes = threat, max_bytes
+        self.ramp: tuple[float, float] | None = None
         self.stores = [Store(seed)]
         self.mode: Mode | None = None  # None outside a step or solve
         self.batches = []
@@ -45,7 +46,23 @@ class ExampleAdversary(Adversary):
 
     @property
     def idle(self) -> bool:
-        return self.threat.idle
+        return self.threat.idle or (self.eps_share == 0 and not self.threat.switches)
+
+    @property
+    def eps_share(self) -> float:
+        """The share of eps that the ramp gives the present step. Outside a step it is 1."""
+        if self.ramp is None or self.progress is None:
+            return 1.0
+        (start, end), (steps, total_steps) = self.ramp, self.progress
+        if total_steps is None:
+            raise ValueError(
+                "Perturbation's ramp is in shares of the run, so it needs the run's length. Pass "
+                "total_steps to FALOptimizer."
+            )
+        done = steps / total_steps
+        if done >= end:
+            return 1.0
+        return 0.0 if done <= start else (done - start) / (end - start)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
@@ -174,7 +191,7 @@ class ExampleAdversary(Adversary):
         self, inputs: Tensor, index: Tensor | None, mask: Tensor | None, position: int
     ) -> Batch:
         index = None if index is None else index.to(inputs.device, torch.long)
-        batch = self.threat.batch(inputs, index, mask)
+        batch = self.threat.batch(inputs, index, mask, self.eps_share)
         batch.position, batch.concavity = position, self.concavity
         self._store(position).read(batch, sum(map(len, self.batches)), self._restart)
         return batch

@@ -14,6 +14,7 @@ from .norms.product import ProductRegion
 RIDGE = 1e-5
 ROUNDING = 4  # the error that a value may have, in units of the last place
 ACTIVE = 4  # a constraint within this many such errors of its boundary counts as active
+REPAIR_ROUNDS = 2  # in which continuous features make up for the rounding of whole ones
 
 
 def jacobian(values: Tensor, gradient_of: Callable[[Tensor], Tensor]) -> Tensor:
@@ -37,7 +38,8 @@ class LinearConstraints:
         self, region: ProductRegion, normals: Tensor, values: Tensor, at: Tensor, equality: Tensor
     ) -> None:
         self.region, self.normals, self.equality = region, normals, equality
-        self.at_zero = values - self._along(at)
+        self.at = region.rounded(at)
+        self.at_zero = values - self._along(self.at)
         size = region.magnitude * normals.abs().sum(-1)
         # What rounding alone may add to a value.
         self.tolerance = ROUNDING * torch.finfo(values.dtype).eps * size
@@ -46,7 +48,10 @@ class LinearConstraints:
             self._pairs = (normals[:, None] * normals).flatten(0, 1).mT
 
     def values(self, point: Tensor) -> Tensor:
-        """Return each entry's value."""
+        """Return each entry's value at the point that the model sees."""
+        return self._relaxed(self.region.rounded(point))
+
+    def _relaxed(self, point: Tensor) -> Tensor:
         return self.at_zero + self._along(point)
 
     def excess(self, values: Tensor) -> Tensor:
@@ -59,10 +64,13 @@ class LinearConstraints:
         A round solves for the violated or active constraints, then fixes the features that reached
         their bounds. `overshoot` aims that share of the violation inside, for nonlinear ones.
         """
-        region, free = self.region, self.region.metric
+        return self._roundable(self._restored(point, self.region.metric, rounds, overshoot))
+
+    def _restored(self, point: Tensor, free: Tensor, rounds: int, overshoot: float = 0.0) -> Tensor:
+        region = self.region
         inside = self.tolerance / 2 * ~self.equality
         for _ in range(rounds):
-            values = self.values(point)
+            values = self._relaxed(point)
             if overshoot:
                 values = values + overshoot * values.clamp(min=0) * ~self.equality
             active = (values > -self.tolerance) | self.equality
@@ -71,17 +79,36 @@ class LinearConstraints:
             free = free * (moved == point)
         return region.shrink(point)
 
+    def _roundable(self, point: Tensor) -> Tensor:
+        """Return the point if it is feasible once rounded, and else the first fallback that is."""
+        region = self.region
+        if not region.discrete:
+            return point
+        continuous = region.metric * region.each(lambda part: part.continuous)
+        earlier_categories = torch.where(region.metric > 0, point, self.at)
+        fallbacks = (
+            region.rounded(point),
+            region.rounded(point, towards_zero=True),
+            region.rounded(self._restored(earlier_categories, region.metric, REPAIR_ROUNDS)),
+        )
+        repaired = [self._restored(other, continuous, REPAIR_ROUNDS) for other in fallbacks]
+        result = point
+        for other in reversed([point, *repaired, self.at, torch.zeros_like(point)]):
+            feasible = (self.excess(self.values(other)) <= 0).all(1, keepdim=True)
+            result = torch.where(feasible, other, result)
+        return result
+
     def backed_off(self, point: Tensor) -> Tensor:
         """Shorten the perturbation until it satisfies all that the clean input satisfies."""
         values = self.values(point)
         violated = (self.excess(values) > 0) & (self.excess(self.at_zero) <= 0)
         share = (self.at_zero / (self.at_zero - values)).clamp_(0, 1)
-        return point * torch.where(violated, share, 1.0).amin(1, keepdim=True)
+        return self._roundable(point * torch.where(violated, share, 1.0).amin(1, keepdim=True))
 
     def multipliers(self, point: Tensor, gradient: Tensor, slack: Tensor | float = 0.0) -> Tensor:
         """Return least-squares multipliers, for the constraints within `slack` of active."""
         free = self.region.metric * ((point > self.region.lower) & (point < self.region.upper))
-        active = (self.values(point) > -ACTIVE * self.tolerance - slack) | self.equality
+        active = (self._relaxed(point) > -ACTIVE * self.tolerance - slack) | self.equality
         return self._dual_feasible(self._solve(free, active, self._along(free * gradient)))
 
     def project(self, target: Tensor, duals: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
@@ -94,7 +121,7 @@ class LinearConstraints:
         ahead = duals
         for done in range(rounds):
             point = self.region.retract(target - metric * self.across(ahead))
-            before, duals = duals, self._dual_feasible(ahead + steps * self.values(point))
+            before, duals = duals, self._dual_feasible(ahead + steps * self._relaxed(point))
             ahead = duals + done / (done + 3) * (duals - before)  # Nesterov's momentum
         return self.region.retract(target - metric * self.across(duals)), duals
 

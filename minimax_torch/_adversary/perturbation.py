@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import torch
@@ -13,7 +13,9 @@ from .. import _checks
 from .base import Mode, PublicAdversary
 from .examples import ExampleAdversary, Perturb
 from .hidden_layers import LayerAttack
-from .threat_model import Bound, ThreatModel
+from .limits import Bound
+from .tables.rules import TableRules
+from .threat_model import ThreatModel
 
 
 class Perturbation(PublicAdversary):
@@ -24,7 +26,7 @@ class Perturbation(PublicAdversary):
     Args:
         norm: ``"linf"``, ``"l2"`` or ``"l1"``.
         eps: The ball's radius: a number, or a tensor that broadcasts against one example. It may
-            be reassigned between steps, for instance to ramp it up.
+            be reassigned between steps.
         bounds: The valid range ``(low, high)`` of inputs, as numbers or such tensors. Inputs
             outside it raise an error.
         concavity: The adversary pays ``concavity / 2 * |delta|^2`` for each example, against a
@@ -40,6 +42,15 @@ class Perturbation(PublicAdversary):
         per_token: Gives each vector along the last dimension a ball of its own.
         relative: Makes `eps` a share of the norm of the clean values in the ball. Masked entries
             do not count.
+        integer: For each feature, or for all: whether it changes by whole raw numbers only.
+        direction: For each feature, or for all: 1 if it can only rise, -1 if only fall, else 0.
+        one_hot: Lists of feature positions. Each encodes a category that the attacker may switch,
+            whatever `eps` is.
+        max_switches: How many categories may switch at once. By default all may.
+        changes: The least and the greatest change ``(low, high)``, in raw units, as numbers or for
+            each feature. It cuts the ball, as ``(-2, 5)`` does one with an `eps` of 5.
+        ramp: Shares ``(start, end)`` of the optimizer's `total_steps`. In `step`, eps is 0 until
+            the first, and rises linearly to be full from the second. Elsewhere it is always full.
 
     Examples:
         >>> attack = Perturbation("linf", eps=0.1, bounds=(0, 1))
@@ -63,13 +74,22 @@ class Perturbation(PublicAdversary):
         std: Bound | None = None,
         per_token: bool = False,
         relative: bool = False,
+        integer: Bound | None = None,
+        direction: Bound | None = None,
+        one_hot: Sequence[Sequence[int]] | None = None,
+        max_switches: int | None = None,
+        changes: tuple[Bound, Bound] | None = None,
+        ramp: tuple[float, float] | None = None,
     ) -> None:
+        rules, table = (integer, direction, one_hot, max_switches, changes), None
+        if any(rule is not None for rule in rules):
+            table = TableRules(*rules)
         self._adversary = ExampleAdversary(
-            ThreatModel(norm, eps, bounds, mean, std, per_token, relative),
+            ThreatModel(norm, eps, bounds, mean, std, per_token, relative, table),
             _checks.count("max_bytes", max_bytes, least=0),
             torch.initial_seed() if seed is None else _checks.count("seed", seed, least=0),
         )
-        self.concavity = concavity
+        self.concavity, self.ramp = concavity, ramp
 
     def as_player(self) -> ExampleAdversary:
         """Return the part of y that `FALOptimizer` moves. The result's interface is not public."""
@@ -98,6 +118,15 @@ class Perturbation(PublicAdversary):
     @eps.setter
     def eps(self, value: Bound) -> None:
         self._adversary.threat.resize(value)
+
+    @property
+    def ramp(self) -> tuple[float, float] | None:
+        """The shares of the run between which training's eps rises. It may be reassigned."""
+        return self._adversary.ramp
+
+    @ramp.setter
+    def ramp(self, value: tuple[float, float] | None) -> None:
+        self._adversary.ramp = None if value is None else _checked_ramp(value)
 
     @property
     def concavity(self) -> float:
@@ -176,5 +205,20 @@ class Perturbation(PublicAdversary):
 
     def __repr__(self) -> str:
         threat = self._adversary.threat
-        flags = [f", {name}=True" for name in ("per_token", "relative") if getattr(threat, name)]
-        return f"Perturbation({self.norm!r}, eps={self.eps}{''.join(flags)})"
+        parts = [repr(self.norm), f"eps={self.eps}"]
+        parts += [f"{name}=True" for name in ("per_token", "relative") if getattr(threat, name)]
+        if threat.table is not None and threat.table.one_hot:
+            parts.append(
+                f"one_hot={threat.table.one_hot}, max_switches={threat.table.max_switches}"
+            )
+        if self.ramp is not None:
+            parts.append(f"ramp={self.ramp}")
+        return f"Perturbation({', '.join(parts)})"
+
+
+def _checked_ramp(ramp: Any) -> tuple[float, float]:
+    with suppress(TypeError, ValueError):
+        start, end = map(float, ramp)
+        if 0 <= start <= end <= 1:
+            return start, end
+    raise ValueError(f"ramp must be (start, end) with 0 <= start <= end <= 1, got {ramp!r}")

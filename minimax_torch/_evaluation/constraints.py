@@ -78,8 +78,11 @@ class ConstrainedUpdate:
             setattr(self, name, getattr(earlier, name)[rows])
         self.linear = self._linearized(self.point)
 
-    def step(self, gradient: Tensor, losses: Tensor) -> None:
-        """Take a step, given the losses and their gradient at the present point."""
+    def step(self, gradient: Tensor, losses: Tensor, size: float) -> None:
+        """Take a step, given the losses and their gradient at the present point.
+
+        The scheduled `size` decides only whether categories switch.
+        """
         losses, region = losses[:, None], self.region
         step_size = self.step_size * torch.where(losses > self.losses, GROWTH, SHRINKAGE)
         step_size = torch.minimum(step_size, LONGEST * region.radius())
@@ -89,6 +92,7 @@ class ConstrainedUpdate:
         # Squares could underflow.
         direction = direction * divide(1.0, example_norm(direction, torch.inf))
         target = self.point + direction * divide(step_size, example_norm(direction))
+        target = region.switched(target, region.join([gradient]), size)
         point, self.duals = self.linear.project(target, self.duals, DUAL_ROUNDS)
         self._move(self.linear.restore(point, RESTORE_ROUNDS))
 

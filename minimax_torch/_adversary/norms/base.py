@@ -31,6 +31,7 @@ class Region:
     order: ClassVar[float]  # p, of an Lp norm; another kind overrides `own_norm`
     schedule: ClassVar[Schedule] = GENERAL
     is_box = False  # whether each entry can move in full whatever the others do
+    discrete = False  # whether it has whole numbers or categories
 
     def __init__(
         self,
@@ -57,6 +58,11 @@ class Region:
         if self.bounds is None:
             return torch.zeros_like(self.inputs) + self.eps
         return (self.bounds[1] - self.inputs).clamp_(0 * self.eps, self.eps)
+
+    @cached_property
+    def continuous(self) -> Tensor:
+        """Which entries can move by any small amount."""
+        return self.upper > self.lower
 
     def rows(self, batch: Tensor) -> Tensor:
         """Reshape a batch to one row for each ball."""
@@ -143,6 +149,18 @@ class Region:
         """
         share = size.clamp(max=1) if isinstance(size, Tensor) else min(size, 1.0)
         return self.shrink(delta + share * (self.corner(gradient) - delta))
+
+    def switched(self, delta: Tensor, gradient: Tensor, size: float | Tensor) -> Tensor:
+        """Return delta with its categories, if it has any, after such a step."""
+        return delta
+
+    def rounded(self, delta: Tensor, towards_zero: bool = False) -> Tensor:
+        """Return the perturbation that the model sees: with whole numbers where they must be."""
+        return delta
+
+    def malformed(self, mask: Tensor | None) -> Tensor | None:
+        """Say which of each example's categories are not one-hot, if there are any."""
+        return None
 
     def scattered(self, noise: Tensor) -> Tensor:
         """Return a random point of the box around the ball, given noise in [-1, 1]."""

@@ -17,6 +17,7 @@ class ProductRegion:
 
     def __init__(self, regions: Sequence[Region]) -> None:
         self.regions = regions
+        self.discrete = any(region.discrete for region in regions)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """Join one tensor per region into a point."""
@@ -64,7 +65,19 @@ class ProductRegion:
 
     def free(self, point: Tensor, direction: Tensor) -> Tensor:
         """Say which coordinates can move along the direction without leaving the box."""
-        return torch.where(direction > 0, point < self.upper, point > self.lower)
+        return self.each(lambda region, *parts: region.free(*parts), point, direction)
+
+    def rounded(self, point: Tensor, towards_zero: bool = False) -> Tensor:
+        """Return the point that the model sees."""
+        if not self.discrete:
+            return point
+        return self.each(lambda region, part: region.rounded(part, towards_zero), point)
+
+    def switched(self, point: Tensor, gradient: Tensor, size: float = 1.0) -> Tensor:
+        """Return the point with its categories after a step of this size."""
+        if not self.discrete:
+            return point
+        return self.each(lambda region, *parts: region.switched(*parts, size), point, gradient)
 
     def radius(self) -> Tensor:
         """Return each example's greatest Euclidean distance from its inputs, bounds aside."""

@@ -74,7 +74,7 @@ def ascend(
 
         size = step_size * (1 + math.cos(math.pi * step / steps)) / 2
         if update:
-            update.step(outcome.gradient, outcome.ascended)
+            update.step(outcome.gradient, outcome.ascended, size)
         elif plain:
             ball.delta = ball.region.stepped(ball.delta, outcome.gradient, size)
         else:

@@ -1,0 +1,1 @@
+"""What an attacker of a table may do beside a ball: whole numbers and categories."""
