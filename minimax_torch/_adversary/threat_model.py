@@ -63,6 +63,20 @@ class ThreatModel:
         self.resize(eps)
         self.set_normalization(mean, std)
 
+    @property
+    def label(self) -> str:
+        """The threat model in a few words, such as "L2, eps 0.5"."""
+        parts = [NORMS[self.norm].label]
+        parts.append("per-feature eps" if isinstance(self.eps, Tensor) else f"eps {self.eps:.4g}")
+        if self.relative:
+            parts.append("relative")
+        if self.per_token:
+            parts.append("per token")
+        if self.table is not None and self.switches:
+            count, most = len(self.table.one_hot), self.table.max_switches
+            parts.append(f"{most} of {count} categorical features switched")
+        return ", ".join(parts)
+
     def resize(self, value: Bound) -> None:
         """Set the radius."""
         eps = as_limit("eps", value)

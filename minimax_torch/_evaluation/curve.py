@@ -16,7 +16,7 @@ from .._adversary.norms import NORMS
 from .._adversary.perturbation import Perturbation
 from .._tensors import per_example
 from .attacks.ascent import ascend
-from .attacks.lists import default_attacks
+from .attacks.lists import LISTS, default_attacks
 from .constraints import Constraint, DomainConstraints
 from .evaluator import Evaluator
 from .results import fraction, interval
@@ -32,6 +32,7 @@ PRECISION, MOST_BISECTIONS = 0.005, 30  # a radius is bisected down to this shar
 STEPS, STEP_SIZE = 4, 1.0  # of the run at each radius that the bisection tries
 # A bisection follows one local optimum. So the whole attack then tries a slightly smaller ball.
 RETRIES, SMALLER = 3, 0.98
+SLACK = 2.5e-7  # keeps rounding from lifting a whole radius over its number
 MOST_DRAWN = 500  # steps of a plotted curve: more than a picture can show
 
 
@@ -40,8 +41,8 @@ class RobustnessCurve:
     """What `robustness_curve` measured.
 
     Attributes:
-        radii: Each example's smallest breaking radius found: 0 if it is wrong already, and
-            infinite if none was found up to `eps`. On the CPU.
+        radii: Each example's smallest breaking radius found: 0 if it is wrong already or
+            switched categories suffice, and infinite if none was found up to `eps`. On the CPU.
         eps: The largest radius that was tried. If the attack's eps is a tensor, this is 1, and
             all radii are multiples of that tensor.
         norm: The ball's norm.
@@ -63,7 +64,7 @@ class RobustnessCurve:
         """Return the robust accuracy at a radius.
 
         Args:
-            eps: From 0, which gives the clean accuracy, to the largest radius that was tried.
+            eps: From 0, where only categories switch, to the largest radius that was tried.
         """
         if not 0 <= eps <= self.eps * (1 + 1e-6):
             raise ValueError(
@@ -161,15 +162,19 @@ def _smallest_scales(whole: Search, attacks: list[Attack]) -> Tensor:
     """Return the least share of the radius that breaks each example of an attacked batch."""
     broken, right = whole.verdict() <= 0, whole.clean.score > 0
     scales = torch.where(broken, 1.0 * right, math.inf)
-    deltas = whole.delta(whole.rows)
+    deltas, threat = whole.delta(whole.rows), whole.settings.threat
+    local = LISTS[type(threat)](threat).local
 
     def attempt(rows: Tensor, scale: Tensor, attacks: list[Attack]) -> Tensor:
         """Attack in smaller balls, keep what succeeds, and say where it did."""
         search = whole.narrowed(rows, scale)
         search.run(attacks)
         won = search.verdict() <= 0
-        scales[rows] = torch.where(won, scale, scales[rows])
         found = search.delta(search.rows)
+        if threat.discrete:  # a whole number breaks at its own size, which bisection only nears
+            region = whole.ball(rows).region
+            scale = scale.minimum((1 - SLACK) * region.size(region.rounded(found)).flatten())
+        scales[rows] = torch.where(won, scale.to(scales.dtype), scales[rows])
         deltas[rows] = torch.where(per_example(won, found), found, deltas[rows])
         return won
 
@@ -180,10 +185,12 @@ def _smallest_scales(whole: Search, attacks: list[Attack]) -> Tensor:
             if not len(rows):
                 return
             middle = (low[rows] + scales[rows]) / 2
-            won = attempt(rows, middle, [functools.partial(_resume, start=deltas[rows])])
+            won = attempt(rows, middle, [functools.partial(_resume, start=deltas[rows]), *local])
             low[rows] = torch.where(won, low[rows], middle)
 
     rows = whole.rows[broken & right]
+    if threat.switches and len(rows):
+        rows = rows[~attempt(rows, 0 * scales[rows], attacks)]
     bisect(rows)
     for _ in range(RETRIES):
         if len(rows):

@@ -109,6 +109,8 @@ def seeded(device: torch.device, seed: int) -> Iterator[None]:
 class Search:
     """One batch under attack. `rows` are always numbers of its examples."""
 
+    independent = True  # whether each example can be attacked on its own
+
     def __init__(
         self, batch: Examples, settings: Settings, clean: Outcome, scale: Tensor | None = None
     ) -> None:

@@ -24,7 +24,9 @@ class Switches:
     A row without any 1 in a group, as for an unknown category, may stay so or switch to any.
     """
 
-    def __init__(self, groups: Groups, raw: Tensor, unit: Tensor, rises: Tensor, falls: Tensor):
+    def __init__(
+        self, groups: Groups, raw: Tensor, unit: Tensor, rises: Tensor, falls: Tensor
+    ) -> None:
         """`unit` is a raw 1 in the inputs' units. `rises` and `falls` say which entries may."""
         self.groups, self.raw, self.unit = groups, raw, unit
         self.present = (self._grouped(raw) > 0.5) & groups.real  # (examples, groups, width)
@@ -60,6 +62,11 @@ class Switches:
     def nearest(self, delta: Tensor) -> Tensor:
         """Return the switches nearest to a perturbation."""
         return self.best(self.raw + delta / self.unit - 0.5)
+
+    def leaving(self, targets: Tensor) -> Tensor:
+        """Return the fall of each example's own categories, for each row of categories to take."""
+        switched = ((self._grouped(targets) > 0) & self.groups.real).any(-1, keepdim=True)
+        return self.lower * (self._spread(switched & self.groups.real) > 0)[:, None]
 
     def _grouped(self, batch: Tensor) -> Tensor:
         return batch[..., self.groups.positions]

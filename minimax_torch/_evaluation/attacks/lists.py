@@ -15,6 +15,8 @@ from .blocks import block_attack
 from .margin import margin_attack, quick_margin_attack
 from .pgd import pgd
 from .square import square_attack
+from .tables import coordinates
+from .tables.exhaustive import exhaustive_attack
 
 
 class AttackLists(NamedTuple):
@@ -22,6 +24,7 @@ class AttackLists(NamedTuple):
 
     default: Sequence[Attack]
     quick: Sequence[Attack]
+    local: Sequence[Attack] = ()  # what follows a short ascent, where a curve tries another radius
 
 
 BALL = AttackLists(
@@ -31,13 +34,25 @@ BALL = AttackLists(
         square_attack,
         masking.judge_suspects,
         block_attack,
+        coordinates.attack_without_gradients,
         masking.judge_the_rest,
     ),
     quick=(quick_margin_attack, masking.note_hidden_gradients),
 )
+# Rounding makes every gradient misleading, so forward passes follow without a check for masking.
+TABLE = AttackLists(
+    default=(
+        margin_attack,
+        coordinates.coordinate_attack,
+        exhaustive_attack,
+        coordinates.restarted_coordinate_attack,
+    ),
+    quick=(quick_margin_attack, coordinates.quick_coordinate_attack),
+    local=(coordinates.quick_coordinate_attack,),
+)
 # For each class of threat model, the function that gives an instance its lists.
 LISTS: dict[type, Callable[[Any], AttackLists]] = {
-    ThreatModel: lambda threat: BALL,
+    ThreatModel: lambda threat: TABLE if threat.discrete else BALL,
 }
 
 

@@ -1,0 +1,1 @@
+"""Attacks on rows of a table by forward passes alone, which need no gradient."""
