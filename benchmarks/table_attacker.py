@@ -100,7 +100,9 @@ def train(adult: Adult, method: str, seed: int, steps: int) -> tuple[nn.Module, 
 
 
 @torch.no_grad()
-def exhaustive(adult: Adult, model: nn.Module, inputs: Tensor, labels: Tensor) -> tuple[Tensor, int]:
+def exhaustive(
+    adult: Adult, model: nn.Module, inputs: Tensor, labels: Tensor
+) -> tuple[Tensor, int]:
     """Say which rows survive every move, and count the calls. A broken row is not tried again."""
     mean, std = adult.mean[adult.hours], adult.std[adult.hours]
     robust, calls = torch.ones_like(labels, dtype=torch.bool), 0
@@ -147,7 +149,7 @@ def measure(adult: Adult, method: str, seed: int, steps: int, attacked: int) -> 
 if __name__ == "__main__":
     options = common.arguments(
         __doc__,
-        seeds={"type": int, "nargs": "*", "default": [0, 1, 2]},
+        seeds={"type": int, "nargs": "*", "default": [0, 1]},
         methods={"nargs": "*", "default": METHODS, "choices": METHODS},
         steps={"type": int, "default": STEPS},
         explore={"action": "store_true", "help": "judge on training rows, and record nothing"},

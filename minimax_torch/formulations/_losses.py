@@ -64,7 +64,7 @@ def robust_loss(
     outputs = Outputs(inputs, perturbed, labels, logits, losses)
     if label_smoothing and not (attack is not None and attack.ascending):
         trained = cross_entropy(logits, labels, _checked_smoothing(label_smoothing))
-    if logit_pairing and not (attack is None or attack.ascending or attack.threat_model.idle):
+    if logit_pairing and not (attack is None or attack.ascending or attack.as_player().idle):
         weight = _checks.positive("logit_pairing", logit_pairing)
         trained = trained + weight * kl_divergence(clean_logits(model, outputs), logits)
     return counted_mean(trained, labels), outputs

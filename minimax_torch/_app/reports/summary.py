@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-NORMS = {"linf": "L-infinity", "l2": "L2", "l1": "L1"}
+from ..._adversary.norms import NORMS
+
 RATES = {
     "accuracy": "accuracy",
     "positive_rate": "positive rate",
@@ -21,7 +22,7 @@ def radius(eps: float) -> str:
 
 def threat_model(metrics: dict[str, Any]) -> str:
     """Name the ball."""
-    return f"{NORMS[metrics['norm']]}, eps {radius(metrics['eps'])}"
+    return f"{NORMS[metrics['norm']].label}, eps {radius(metrics['eps'])}"
 
 
 def attack_name(metrics: dict[str, Any]) -> str:

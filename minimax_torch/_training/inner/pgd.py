@@ -77,7 +77,7 @@ class PenalizedAscent:
         size = self._step_size(delta, gradient, constraints, divide(length, slope))
         self._last = delta, gradient, constraints, size
         self.taken += 1
-        delta = delta + gradient * free * size
+        delta = self.region.switched(delta + gradient * free * size, gradient)
         if not constraints:
             return self.region.retract(delta)
         delta = constraints.restore(delta, ROUNDS)
