@@ -37,7 +37,7 @@ def test_recall_under_attack_is_exact_and_in_its_own_terms():
     kept = (least_margins(model, inputs, labels, EPS).amin(1) > 0)[labels == 2]
     found = one(model, (inputs, labels), ATTACK, formulations.recall_bound(0.5, positive=2))
     limits = stats.binomtest(int(kept.sum()), len(kept)).proportion_ci(0.9)
-    assert (found.level, *found.interval) == pytest.approx((kept.double().mean(), *limits))
+    assert (found.level, *found.interval) == pytest.approx((kept.double().mean().item(), *limits))
     assert (found.examples, found.verdict) == (len(kept), "holds")
     assert str(found).startswith(
         f"holds at 95%; recall {found.level:.3g}, at least {limits[0]:.3g}"

@@ -23,7 +23,7 @@ def test_the_shift_is_the_order_statistic_of_the_worst_margins(classes):
     margins = least_margins(model, inputs, labels, EPS).amin(1)[labels == 1].sort().values
     bound = formulations.recall_bound(0.9)
     shifted = calibrate(model, (inputs, labels), ATTACK, bound)
-    assert shifted.shift == pytest.approx(-margins[allowed(len(margins), 0.1)], abs=1e-3)
+    assert shifted.shift == pytest.approx(-margins[allowed(len(margins), 0.1)].item(), abs=1e-3)
     assert torch.allclose(
         shifted(inputs) - model(inputs), shifted.shift * torch.eye(classes)[1], atol=1e-5
     )
