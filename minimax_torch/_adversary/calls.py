@@ -1,7 +1,8 @@
 """Tells which batch a call of the attack means, by one rule on every device.
 
 Within one call of the closure and its constraints, calls with equal inputs and indices share a
-batch. From one call of the closure to the next, order decides.
+batch, unless they are different parts of one tensor. From one call of the closure to the next,
+order decides.
 """
 
 from __future__ import annotations
@@ -42,7 +43,7 @@ class Calls:
             r for r in self.present if r.inputs.shape == inputs.shape and _equal(r.index, index)
         ]
         for request in alike:
-            if _equal(request.inputs, inputs):
+            if not _side_by_side(request.inputs, inputs) and _equal(request.inputs, inputs):
                 return request
         if waiting:
             return waiting[0]
@@ -68,6 +69,12 @@ def _shared(first: Tensor | None, second: Tensor | None) -> bool:
     if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
         return False
     return (first.data_ptr(), first.stride()) == (second.data_ptr(), second.stride())
+
+
+def _side_by_side(first: Tensor, second: Tensor) -> bool:
+    """Say whether these are different parts of one tensor, so that neither is the other's copy."""
+    same_storage = first.untyped_storage().data_ptr() == second.untyped_storage().data_ptr()
+    return same_storage and first.storage_offset() != second.storage_offset()
 
 
 def _equal(first: Tensor | None, second: Tensor | None) -> bool:
