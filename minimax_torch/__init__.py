@@ -1,6 +1,7 @@
 """Constrained minimax optimization and adversarial training for PyTorch."""
 
-from . import formulations, prox
+from . import edits, formulations, prox
+from ._adversary.edits.edits import Edits
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
 from ._app.runs.checkpoints import load_model
@@ -21,6 +22,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Constants",
+    "Edits",
     "Evaluation",
     "FALOptimizer",
     "Indexed",
@@ -33,6 +35,7 @@ __all__ = [
     "WeightPerturbation",
     "audit",
     "calibrate",
+    "edits",
     "evaluate",
     "formulations",
     "load_model",

@@ -14,15 +14,18 @@ from torch import Tensor, nn
 from transformers import Seq2SeqTrainer, Seq2SeqTrainingArguments, Trainer
 
 from . import _checks
+from ._adversary.edits.edits import Edits
 from ._adversary.examples import Perturb
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
+from ._huggingface.edits import EditableBatch, worst_edits
 from ._huggingface.inputs import AttackedModel, Inputs, is_encoder_decoder
 from ._huggingface.labels import Labels
 from ._huggingface.optimizer import TrainerOptimizer, no_event
 from ._huggingface.robust_metrics import BatchAttack, same_batches_afterwards
 from ._model.indexed import Indexed
 from ._model.outputs import find_logits
+from ._model.texts import copy_of
 from ._optimizer.optimizer import FALOptimizer
 from ._torch_internals import is_compiled, uncompiled
 from .formulations import Outputs
@@ -33,7 +36,7 @@ Constraints = Mapping[str, Callable[..., Any]]
 
 
 class AdversarialTrainer(Trainer):
-    """A ``transformers.Trainer`` that attacks images, speech, word embeddings or a hidden layer.
+    """A ``transformers.Trainer`` that attacks images, speech, text, embeddings or a hidden layer.
 
     Padding does not move. The optimizer that the arguments choose becomes the base of a
     `FALOptimizer`, and accumulated batches become its micro-batches. Evaluation adds
@@ -45,7 +48,8 @@ class AdversarialTrainer(Trainer):
         *arguments: Trainer's.
         attack: The adversary, or a list of them, as `FALOptimizer` takes it. A `Perturbation` of
             ``pixel_values`` with bounds such as (0, 1) takes its ``mean`` and ``std`` from an
-            image processor given as ``processing_class``.
+            image processor given as ``processing_class``. `Edits` edit the batch's strings; or
+            its ``input_ids``, as the text that a tokenizer given there decodes; or its images.
         constraints: Callables by name, as `FALOptimizer.add_constraint` takes them. One with an
             argument gets `formulations.Outputs`, whose ``losses`` are None but for a classifier.
         adversary_constraints: The same for `FALOptimizer.add_adversary_constraint`.
@@ -53,7 +57,7 @@ class AdversarialTrainer(Trainer):
         evaluation_steps: PGD steps for the robust metrics; 0 leaves them out. By default a
             classifier gets `evaluate`'s strong attack, or its quick form during training.
         at: What to attack in place of the model's input: a module's name, or a key of the batch.
-            A list has an entry for each `Perturbation`, with None for the model's input.
+            A list has an entry for each `Perturbation` or `Edits`, with None for the model's input.
         **settings: Trainer's.
 
     Examples:
@@ -72,7 +76,7 @@ class AdversarialTrainer(Trainer):
     def __init__(
         self,
         *arguments: Any,
-        attack: Perturbation | WeightPerturbation | Sequence[Any],
+        attack: Perturbation | Edits | WeightPerturbation | Sequence[Any],
         constraints: Constraints | None = None,
         adversary_constraints: Constraints | None = None,
         inner_steps: int | None = None,
@@ -200,28 +204,29 @@ class AdversarialTrainer(Trainer):
     def _is_seq2seq(self) -> bool:
         return isinstance(self, Seq2SeqTrainer)
 
-    def _places(self) -> list[tuple[Perturbation, str | None]]:
-        """Pair each `Perturbation` with its entry of `at`."""
+    def _places(self, kind: Any = (Perturbation, Edits)) -> list[tuple[Any, str | None]]:
+        """Pair each adversary of this kind with its entry of `at`."""
         given = self.attack if isinstance(self.attack, (list, tuple)) else [self.attack]
-        kinds = (Perturbation, WeightPerturbation, Tensor, dict)
+        kinds = (Perturbation, Edits, WeightPerturbation, Tensor, dict)
         if not given or not all(isinstance(adversary, kinds) for adversary in given):
             raise TypeError(
-                "attack must be a Perturbation, a WeightPerturbation or a list of adversaries, got "
-                f"{self.attack!r}."
+                "attack must be a Perturbation, Edits, a WeightPerturbation or a list of "
+                f"adversaries, got {self.attack!r}."
             )
-        attacks = [adversary for adversary in given if isinstance(adversary, Perturbation)]
+        attacks = [adversary for adversary in given if isinstance(adversary, (Perturbation, Edits))]
         places = self._at if isinstance(self._at, (list, tuple)) else [self._at] * len(attacks)
         named = all(place is None or isinstance(place, str) for place in places)
         if len(places) != len(attacks) or not named or (self._at and not attacks):
             raise ValueError(
                 "at must be a name, such as 'bert.encoder.layer.3', or a list with one for each "
-                f"Perturbation, of which there are {len(attacks)}."
+                f"Perturbation or Edits, of which there are {len(attacks)}."
             )
-        return list(zip(attacks, places, strict=True))  # type: ignore[arg-type]
+        return [pair for pair in zip(attacks, places, strict=True) if isinstance(pair[0], kind)]
 
     def _readers(self) -> tuple[AttackedModel, Labels]:
         model: Any = self.model
-        target = AttackedModel(model, self._places(), self.processing_class, self.label_names)
+        places = self._places(Perturbation)
+        target = AttackedModel(model, places, self.processing_class, self.label_names)
         return target, Labels(model, self.label_names)
 
     def _shares(self, batches: list[Inputs], items: Any) -> list[tuple[Inputs, float, Any]]:
@@ -254,7 +259,13 @@ class AdversarialTrainer(Trainer):
         assert self._training is not None
         (target, labels), clean = self._training, dict(batch)
         index = clean.pop("index", None)
-        seen: list[Tensor] = []
+        seen: list[Any] = []
+        edited = clean
+        for attack, key in self._places(Edits):
+            editable = EditableBatch(edited, key, target)
+            examples = attack(editable.examples, index)
+            seen = seen or [editable.examples, examples]
+            edited = editable.with_examples(copy_of(examples))
 
         def perturber(attack: Perturbation, inputs: Tensor, mask: Tensor | None) -> Perturb:
             own = index if index is not None and len(index) == len(inputs) else None
@@ -268,7 +279,7 @@ class AdversarialTrainer(Trainer):
 
             return perturb_and_note
 
-        with target.attacked(clean, perturber) as attacked, self.compute_loss_context_manager():
+        with target.attacked(edited, perturber) as attacked, self.compute_loss_context_manager():
             if not any(self._constraints):
                 return _weighted(
                     self.compute_loss(model, attacked, num_items_in_batch=items), weight
@@ -298,6 +309,15 @@ class AdversarialTrainer(Trainer):
             if not self._has_loss(batch):
                 return None, None, None
             with uncompiled():
+                for edits, key in self._places(Edits):
+                    batch = worst_edits(
+                        EditableBatch(batch, key, target),
+                        edits,
+                        target.model,
+                        lambda own: compute_loss(own)[1],
+                        labels.of(batch),
+                        self.is_in_train,
+                    )
                 worst, right = attack.run(batch)
                 if right is not None:
                     scores.append(self.accelerator.gather_for_metrics(right.to(self.args.device)))

@@ -21,6 +21,7 @@ class Mode(enum.Enum):
     """What a call of the closure is for."""
 
     ASCEND = enum.auto()  # the gradient for the batches' perturbations
+    SEARCH = enum.auto()  # the losses of an `Edits`' candidates, before any perturbation
     FIXED = enum.auto()  # any other gradient
     TRACED = enum.auto()  # that, with perturbed batches that require gradients all the same
     SOLVE = enum.auto()  # all gradients at once

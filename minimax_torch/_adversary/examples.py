@@ -95,6 +95,8 @@ class ExampleAdversary(Adversary):
         Gradient checkpointing applies it again, to the inputs that it has recomputed.
         """
         index = checked_index(inputs, index)
+        if self.mode is Mode.SEARCH:
+            return lambda clean: clean
         if self.mode is None:
             return functools.partial(
                 self._outside_a_step(inputs, index, mask).perturbed, differentiable=False

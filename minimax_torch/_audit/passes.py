@@ -10,7 +10,6 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._adversary.perturbation import Perturbation
 from .._evaluation import tasks
 from .._evaluation.attacks.lists import default_attacks
 from .._evaluation.constraints import Constraint, DomainConstraints
@@ -39,10 +38,12 @@ class AuditPass:
     """Hands over each batch before any attack, and attacks the examples that are asked for."""
 
     def __init__(self, model: nn.Module, attack: Any, options: Options) -> None:
+        if attack is None:
+            options = dataclasses.replace(options, mask=None, constraint=None, equality=None)
         self.options = options
         self.evaluator = Evaluator(
             model,
-            Perturbation("linf", 0.0) if attack is None else attack,
+            attack,
             DomainConstraints(options.constraint, options.equality),
             options.seed,
             options.mask,

@@ -114,6 +114,7 @@ def robustness_curve(
     samples: int | None = None,
     at: nn.Module | None = None,
     progress: bool = True,
+    probabilities: bool | None = None,
 ) -> RobustnessCurve:
     """Measure a classifier's robust accuracy at every radius up to ``attack.eps``.
 
@@ -131,6 +132,7 @@ def robustness_curve(
         samples: As in `evaluate`.
         at: As in `evaluate`.
         progress: As in `evaluate`.
+        probabilities: As in `evaluate`.
 
     Examples:
         >>> data = torch.tensor([[2.0, 0.0], [0.0, 0.1]]), torch.tensor([0, 1])
@@ -138,8 +140,15 @@ def robustness_curve(
         >>> curve.radii.round(decimals=2), curve.accuracy(0.01), curve.accuracy(0.1)
         (tensor([   inf, 0.0500]), 1.0, 0.5)
     """
+    if not isinstance(attack, Perturbation):
+        raise TypeError(
+            f"attack must be one Perturbation, got {type(attack).__name__}. For Edits, call "
+            "evaluate with several budgets."
+        )
     constraints = DomainConstraints(constraint, equality)
-    evaluator = Evaluator(model, attack, constraints, seed, mask, target, samples, at)
+    evaluator = Evaluator(
+        model, attack, constraints, seed, mask, target, samples, at, probabilities=probabilities
+    )
     attacks = default_attacks(attack.threat_model)
 
     def attack_batch(search: Search) -> None:

@@ -52,8 +52,9 @@ def detect_sigmoid(batch: Examples, task: tasks.Task, output: Any) -> bool | Non
     """Say whether the outputs are a sigmoid's; None if only their range suggests it."""
     if span_logits(output) is not None or not in_unit_interval(tensor_of(output)):
         return False
+    point = batch.inputs.clone().requires_grad_(batch.inputs.is_floating_point())
     with uncompiled():  # a compiled graph is a single node
-        found = ends_in_sigmoid(tensor_of(batch(batch.inputs.clone().requires_grad_())))
+        found = ends_in_sigmoid(tensor_of(batch(point)))
     # Between several classes, a sigmoid changes no decision.
     return found if is_yes_or_no(task, output) else bool(found)
 

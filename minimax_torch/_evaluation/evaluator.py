@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.utils import data as torch_data
 
 from .. import _checks
+from .._adversary.edits.edits import Edits
 from .._adversary.perturbation import Perturbation
 from .._adversary.threat_model import checked_mask
 from .._model.batches import BatchAdapter
@@ -37,7 +38,7 @@ class Evaluator:
     """Prepares each batch for an attack, and collects the outcome. The fields are `evaluate`'s."""
 
     model: nn.Module
-    attack: Perturbation
+    attack: Perturbation | Edits | None  # None takes any inputs, and leaves them clean
     constraints: DomainConstraints
     seed: int
     mask: Any
@@ -57,15 +58,23 @@ class Evaluator:
                 f"model must be an nn.Module, got {type(self.model).__name__}. Wrap it in one that "
                 "holds its layers, so that they can be put in eval mode."
             )
-        if not isinstance(self.attack, Perturbation):
-            raise TypeError(f"attack must be one Perturbation, got {type(self.attack).__name__}.")
+        if not isinstance(self.attack, (Perturbation, Edits, type(None))):
+            raise TypeError(
+                f"attack must be one Perturbation or Edits, got {type(self.attack).__name__}."
+            )
+        limited = self.constraints or self.mask is not None or self.at is not None
+        if limited and isinstance(self.attack, Edits):
+            raise ValueError(
+                "Edits takes no mask, at, constraint or equality: its candidates say what changes."
+            )
         if self.at is not None and not isinstance(self.at, nn.Module):
             raise TypeError(
                 f"at must be a module, such as model.get_submodule(name), got {self.at!r}."
             )
         if self.samples is not None:
             self.samples = _checks.count("samples", self.samples)
-        self.adapter, self.columns = BatchAdapter(self.model, self.at), Columns()
+        discrete = not isinstance(self.attack, Perturbation)
+        self.adapter, self.columns = BatchAdapter(self.model, self.at, discrete), Columns()
         self._settings: Settings | None = None
 
     def run(self, data: Any, attack: Callable[[Search], None], progress: bool) -> tuple[str, ...]:
@@ -115,9 +124,10 @@ class Evaluator:
     def _search(self, batch: Examples, data: Any) -> Search | None:
         """Check a batch and note its clean outcome."""
         batch = dataclasses.replace(batch, mask=self._mask_for(batch, data))
-        ball = self.attack.threat_model.batch(batch.inputs, None, batch.mask)
-        if ball.overshoot() > 0:
-            raise ball.bounds_error()
+        if isinstance(self.attack, Perturbation):
+            ball = self.attack.threat_model.batch(batch.inputs, None, batch.mask)
+            if ball.overshoot() > 0:
+                raise ball.bounds_error()
         output = self.adapter.clean_output(batch)
         settings = self._settings = self._settings or self._detect(batch, output)
         task, like_probabilities = settings.task, False
@@ -149,6 +159,11 @@ class Evaluator:
         else:
             self.columns.add(clean=clean.score)
         self.columns.add(labels=labels)
+        if coupled and isinstance(self.attack, Edits):
+            raise ValueError(
+                "An example's output depends on the others in its batch, so Edits cannot judge its "
+                "candidates. Look for padding without an attention mask, or for batch statistics."
+            )
         if coupled:
             self.adapter.warnings[coupling.WARNING] = None
             return coupling.JointSearch(batch, settings, clean)
@@ -168,9 +183,8 @@ class Evaluator:
                 f"{SAMPLES} draws (EOT). Pass `samples` to choose their number."
             ] = None
         samples = self.samples or (SAMPLES if random else 1)
-        return Settings(
-            task, self.attack.threat_model, self.constraints, self.seed, random, samples
-        )
+        threat: Any = self.attack and self.attack.threat_model
+        return Settings(task, threat, self.constraints, self.seed, random, samples)
 
     def _detect_task(self, batch: Examples, output: Any) -> tasks.Task:
         next_token = self.adapter.predicts_next_token

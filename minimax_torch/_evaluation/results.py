@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -30,9 +31,10 @@ class Evaluation:
             are right; with a `score`, that score.
         robust: The same at the example's worst point, the clean input included. With a `target`,
             whether the model avoids that class there.
-        examples: The first few inputs, and the same inputs under attack.
-        adversarial: With ``keep=True``, each example's worst point. Inputs that differ in shape
-            between batches are padded with zeros.
+        examples: The first few inputs, and the same inputs under attack: two tensors, or two
+            lists of strings.
+        adversarial: With ``keep=True``, each example's worst point. Tensors that differ in shape
+            between batches are padded with zeros. For strings, it is a list.
         calls: The mean number of times that an example went through the model.
         warnings: The texts of the warnings that were given.
 
@@ -48,8 +50,8 @@ class Evaluation:
     labels: Tensor = field(repr=False)
     clean: Tensor = field(repr=False)
     robust: Tensor = field(repr=False)
-    examples: tuple[Tensor, Tensor] = field(repr=False)
-    adversarial: Tensor | None = field(default=None, repr=False)
+    examples: tuple[Any, Any] = field(repr=False)
+    adversarial: Any = field(default=None, repr=False)
     calls: float = field(default=0.0, repr=False)
     warnings: tuple[str, ...] = field(default=(), repr=False)
 
@@ -91,23 +93,26 @@ def interval(flags: Tensor) -> tuple[float, float]:
 
 
 class Columns:
-    """Named tensors with a row per example, gathered on the CPU."""
+    """Named tensors or lists with a row per example, gathered on the CPU."""
 
     def __init__(self) -> None:
-        self.parts: dict[str, list[Tensor]] = {}
+        self.parts: dict[str, list[Any]] = {}
 
-    def add(self, **columns: Tensor) -> None:
+    def add(self, **columns: Tensor | list[str]) -> None:
         """Append a batch's rows. They are copied, since a view would keep its batch alive."""
         for name, values in columns.items():
-            self.parts.setdefault(name, []).append(values.to("cpu", copy=True))
+            copied = values.to("cpu", copy=True) if isinstance(values, Tensor) else list(values)
+            self.parts.setdefault(name, []).append(copied)
 
     def count(self, name: str) -> int:
         """Return the number of true entries in a column; zero if there is no such column."""
         return sum(int(part.sum()) for part in self.parts.get(name, ()))
 
-    def __getitem__(self, name: str) -> Tensor:
+    def __getitem__(self, name: str) -> Any:
         """Join the batches, padding them with zeros to the largest one's shape."""
         parts = self.parts[name]
+        if isinstance(parts[0], list):
+            return [entry for part in parts for entry in part]
         largest = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
 
         def padded(part: Tensor) -> Tensor:

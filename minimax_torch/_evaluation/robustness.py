@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from .. import _checks
+from .._adversary.edits.edits import Edits
 from .._adversary.perturbation import Perturbation
 from . import tasks
 from .attacks.lists import default_attacks, pgd_attacks
@@ -27,7 +28,7 @@ PGD_STEPS, PGD_RESTARTS = 40, 2
 def evaluate(
     model: nn.Module,
     data: Data,
-    attack: Perturbation,
+    attack: Perturbation | Edits,
     *,
     steps: int | None = None,
     restarts: int | None = None,
@@ -43,6 +44,8 @@ def evaluate(
     at: nn.Module | None = None,
     quick: bool = False,
     progress: bool = True,
+    multilabel: bool | None = None,
+    probabilities: bool | None = None,
 ) -> Evaluation:
     """Measure a model under the default attack, and check it for gradient masking.
 
@@ -54,7 +57,8 @@ def evaluate(
     Args:
         model: Returns logits, or a dict with a ``"logits"`` entry.
         data: ``(inputs, labels, further inputs ...)`` or a dict of tensors; or a dataset or
-            loader of such items. Further inputs go to the model unchanged.
+            loader of such items. Further inputs go to the model unchanged. Under `Edits`, the
+            inputs may be a list of strings.
         attack: Gives the threat model. Its stored perturbations are not used.
         steps: Runs plain PGD instead, with this many steps in each restart (40 by default).
         restarts: Runs plain PGD instead, from this many random starts (2 by default).
@@ -74,6 +78,10 @@ def evaluate(
         at: A module whose output is attacked in place of the inputs; of a tuple, the first entry.
         quick: Runs only the start of the attack, in about 12 calls, for validation in training.
         progress: Shows a bar on a terminal, once the evaluation has taken a few seconds.
+        multilabel: Whether targets shaped like the logits are a yes or no for each label. By
+            default they are one-hot, if all of their rows are.
+        probabilities: Whether the model ends in a sigmoid or a softmax. By default its graph and
+            its outputs tell.
 
     Examples:
         >>> model, inputs = nn.Linear(4, 1), torch.rand(16, 4)
@@ -82,6 +90,8 @@ def evaluate(
         >>> result.robust_accuracy < result.clean_accuracy
         True
     """
+    if attack is None:
+        raise TypeError("attack must be one Perturbation or Edits. For none, give it an eps of 0.")
     plain_pgd = steps is not None or restarts is not None
     if plain_pgd and quick:
         raise ValueError("quick=True shortens the default attack. Leave out steps and restarts.")
@@ -98,6 +108,8 @@ def evaluate(
         at,
         task=None if loss is None and score is None else tasks.OwnTask(loss, score),
         undo_softmax=not plain_pgd,
+        multilabel=multilabel,
+        probabilities=probabilities,
     )
     if plain_pgd:
         attacks = pgd_attacks(attack.threat_model, steps, restarts, seed)
@@ -109,10 +121,10 @@ def evaluate(
         search.run(attacks)
         columns.add(robust=search.verdict(), **search.notes)
         if sum(map(len, columns.parts.get("shown", ()))) < KEPT_EXAMPLES:
-            first = slice(KEPT_EXAMPLES)
-            columns.add(shown=search.batch.inputs[first], attacked=search.point[first])
+            shown, attacked = search.batch.inputs[:KEPT_EXAMPLES], search.point[:KEPT_EXAMPLES]
+            columns.add(shown=search.batch.decode(shown), attacked=search.batch.decode(attacked))
         if keep:
-            columns.add(adversarial=search.point)
+            columns.add(adversarial=search.batch.decode(search.point))
 
     messages = evaluator.run(data, attack_batch, progress)
     clean, labels = columns["clean"], columns.parts["labels"]

@@ -42,7 +42,7 @@ class AttackedModel:
         label_names: Sequence[str],
     ) -> None:
         self.model, self.attacks = model, attacks
-        self._processor, self._label_names = processor, label_names
+        self.processor, self._label_names = processor, label_names
         self._tables = embedding_tables(model)
         self._has_decoder = any(map(is_encoder_decoder, model.modules()))
         # In training mode, wav2vec2's encoder sets its input's `requires_grad`, which needs a leaf.
@@ -73,13 +73,13 @@ class AttackedModel:
         batch, state = dict(clean), _Pass(clean, perturber, self._has_decoder)
         with contextlib.ExitStack() as stack:
             for attack, place in self.attacks:
-                keys = [place] if place else self._default_keys(clean)
+                keys = [place] if place else self.default_keys(clean)
                 if keys == [TOKENS] or (keys[0] in clean and not _is_float(clean[keys[0]])):
                     state.on_tokens.append(attack)
                 elif keys[0] in clean:
                     for key in keys:
                         if "pixel_values" in key:
-                            adopt_normalization(attack, self._processor)
+                            adopt_normalization(attack, self.processor)
                         perturb = perturber(attack, batch[key], input_mask(clean, key))
                         batch[key] = perturb(batch[key])
                         if batch[key].requires_grad:
@@ -113,7 +113,8 @@ class AttackedModel:
             return None
         return self._pass.at_lookup(table, arguments[0], vectors)
 
-    def _default_keys(self, batch: Inputs) -> list[str]:
+    def default_keys(self, batch: Inputs) -> list[str]:
+        """Return the keys of the batch that are attacked unless `at` names others."""
         floats = [
             key
             for key, value in batch.items()

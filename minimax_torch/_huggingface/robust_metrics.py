@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._adversary.batch import Batch
 from .._adversary.examples import Perturb
@@ -23,6 +23,7 @@ from .._evaluation.tasks import is_right
 from .._model.modes import under_attack
 from .._model.rows import take
 from .._tensors import upcast
+from .edits import OnRows
 from .inputs import AttackedModel, Inputs, Perturber
 from .labels import IGNORED, Labels
 
@@ -89,9 +90,13 @@ class BatchAttack:
     ) -> Callable[[], Perturber]:
         worst, mask = call.clean.clone(), call.batch.mask
         rows = (labels != IGNORED).nonzero()[:, 0]
+
+        def logits_at(attacked: Tensor, own: Tensor) -> Tensor:
+            return self.classify(take(batch, own, len(labels)), _replacing(attacked))[0]
+
         if len(rows):
             result = evaluate(
-                _Classifier(self, batch, len(labels)),
+                OnRows(self.target.model, logits_at),
                 [(call.clean[rows], labels[rows], rows)],
                 call.attack,
                 mask=None if mask is None else mask[rows],
@@ -175,19 +180,6 @@ class _Perturbations:
             return lambda values: batch.perturbed(values, torch.is_grad_enabled())
 
         return perturber
-
-
-class _Classifier(nn.Module):
-    """The logits as a function of the attacked tensor, for some of the batch's rows."""
-
-    def __init__(self, attack: BatchAttack, batch: Inputs, examples: int) -> None:
-        super().__init__()
-        self.model = attack.target.model
-        self.attack, self.batch, self.examples = attack, batch, examples
-
-    def forward(self, attacked: Tensor, rows: Tensor) -> Tensor:
-        batch = take(self.batch, rows, self.examples)
-        return self.attack.classify(batch, _replacing(attacked))[0]
 
 
 def _replacing(values: Tensor) -> Perturber:

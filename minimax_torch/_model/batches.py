@@ -19,6 +19,7 @@ from .exported import Arguments
 from .indexed import Indexed
 from .layers import embedding_tables
 from .padding import MASKS, input_mask, token_mask
+from .texts import NumberedTexts, is_texts
 
 BATCH_SIZE = 250
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -26,6 +27,7 @@ SPAN_KEYS = ("start_positions", "end_positions")  # the targets of question answ
 HUGGING_FACE_KEYS = ("inputs_embeds", "pixel_values", "input_values", "input_features")
 PLAIN_KEYS = ("inputs", "input", "images", "image", "x")
 INPUT_KEYS = (*HUGGING_FACE_KEYS, *PLAIN_KEYS, "input_ids")
+TEXT_KEYS = ("text", "texts", "sentence", "sentences")
 LOADER_HINT = "Pass a DataLoader whose collate_fn pads the examples and stacks them into tensors."
 
 
@@ -44,12 +46,14 @@ def call_with(model: Any, arguments: Arguments) -> Any:
 class BatchAdapter:
     """Reads tuples ``(inputs, targets, further inputs ...)`` and dicts, and counts model calls."""
 
-    def __init__(self, model: Any, at: nn.Module | None) -> None:
-        self.model, self.at = model, at
+    def __init__(self, model: Any, at: nn.Module | None, discrete: bool = False) -> None:
+        """A `discrete` attack takes the inputs as they are: strings, token ids or any tensor."""
+        self.model, self.at, self._discrete = model, at, discrete
         self.calls = 0
         self.warnings: dict[str, None] = {}  # an ordered set
         like = next(itertools.chain(model.parameters(), model.buffers()), None)
         self._device = None if like is None else like.device
+        self._embeds = not discrete and hasattr(model, "get_input_embeddings")
         self._fixed_size = exported.fixed_batch_size(model)
         parameters = exported.forward_parameters(model)
         self._parameters = {parameter.name: parameter for parameter in parameters}
@@ -74,8 +78,14 @@ class BatchAdapter:
         self._found, start = Buffers(self.model.modules()), 0
         for arguments, source, targets in self._items(data):
             rows = torch.arange(len(arguments[source]), device=targets.device)
-            call = BatchCall(self.call, arguments, source, self._attacked_layers(source))
-            if not call.inputs.is_floating_point():
+            texts = NumberedTexts(targets.device) if is_texts(arguments[source]) else None
+            if texts is not None and not self._discrete:
+                raise TypeError(
+                    "A Perturbation cannot move strings. Attack them with Edits, as in "
+                    "Edits(edits.typos()), or pass token ids to attack their embeddings."
+                )
+            call = BatchCall(self.call, arguments, source, self._attacked_layers(source), texts)
+            if not (self._discrete or call.inputs.is_floating_point()):
                 raise TypeError(
                     f"Inputs must be floating-point, got {call.inputs.dtype}. Divide images by "
                     "255; for tokens, pass the embedding layer as `at`."
@@ -102,14 +112,20 @@ class BatchAdapter:
                     f"A batch must be (inputs, labels, ...) or a dict, got {type(given).__name__}."
                 )
             inputs = item.arguments[item.source]
-            if not all(torch.is_tensor(t) and t.ndim for t in (inputs, item.targets)):
+            if is_texts(inputs) and not torch.is_tensor(item.targets):
+                item = item._replace(targets=self._moved(_as_labels(item.targets)))
+            tensors = [item.targets] if is_texts(inputs) else [inputs, item.targets]
+            if not all(torch.is_tensor(t) and t.ndim for t in tensors):
                 raise TypeError(
-                    f"A batch's inputs and its labels must each be one tensor. {LOADER_HINT}"
+                    "A batch's inputs must be one tensor or a list of strings, none of them "
+                    f"missing, and its labels one tensor. {LOADER_HINT}"
                 )
             if len(inputs):
                 yield item
 
     def _moved(self, value: Any) -> Any:
+        if is_texts(value):
+            return list(value)
         # The copy also makes a tensor from inference mode fit for autograd.
         return value.detach().to(self._device, copy=True) if isinstance(value, Tensor) else value
 
@@ -137,15 +153,18 @@ class BatchAdapter:
             for k, v in item.items()
             if k != target and torch.is_tensor(v) and v.is_floating_point()
         ]
-        has_tokens = "input_ids" in item and hasattr(self.model, "get_input_embeddings")
+        has_tokens = "input_ids" in item and self._embeds
         keys = [] if has_tokens else [*HUGGING_FACE_KEYS, *PLAIN_KEYS]
         if len(floats) == 1 and not has_tokens:
             keys += floats
-        source = next((key for key in (*keys, "input_ids") if key in item), None)
+        keys.append("input_ids")
+        if self._discrete:
+            keys += [*TEXT_KEYS, *(key for key in self._parameters if is_texts(item.get(key)))]
+        source = next((key for key in keys if key in item), None)
         if target is None or source is None:
             raise ValueError(
                 f"A dict batch needs its labels under one of {TARGET_KEYS} and its input "
-                f"under one of {INPUT_KEYS}; it has the keys {tuple(item)}."
+                f"under one of {INPUT_KEYS}, or 'text' for Edits; it has the keys {tuple(item)}."
             )
         inputs, targets = item.pop(source), item.pop(target)
         takes_any = inspect.Parameter.VAR_KEYWORD in self._kinds
@@ -170,7 +189,7 @@ class BatchAdapter:
         if self.at is not None:
             return [self.at]
         # The ids stay in the call, since models find their padding and positions by them.
-        if source == "input_ids" and hasattr(self.model, "get_input_embeddings"):
+        if source == "input_ids" and self._embeds:
             return embedding_tables(self.model)
         return []
 
@@ -179,6 +198,13 @@ class BatchAdapter:
             f"evaluate does not pass {what} to the model. If the model needs it, make it a "
             "required argument of `forward`, under the same name for a dict."
         ] = None
+
+
+def _as_labels(labels: Any) -> Tensor:
+    try:
+        return torch.tensor(list(labels))
+    except (TypeError, ValueError):
+        raise TypeError(f"Labels must be class numbers, got {labels!r:.60}.") from None
 
 
 def _padding_mask(call: BatchCall) -> Tensor | None:
@@ -196,7 +222,8 @@ def _in_batches(data: Any) -> Any:
             data = data.with_format("torch")
         return DataLoader(data, BATCH_SIZE, collate_fn=_stacked, generator=torch.Generator("cpu"))
     keyed = isinstance(data, Mapping)
-    if not keyed and not (isinstance(data, (tuple, list)) and data and isinstance(data[0], Tensor)):
+    first = data[0] if isinstance(data, (tuple, list)) and data else None
+    if not (keyed or isinstance(first, Tensor) or is_texts(first)):
         return data
     columns = list(data.values() if keyed else data)
     if len({len(column) for column in columns}) > 1:

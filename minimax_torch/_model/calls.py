@@ -14,6 +14,7 @@ from .._torch_internals import uncompiled
 from .exported import Arguments
 from .layers import on_output
 from .rows import joined, take, tensors_in
+from .texts import NumberedTexts
 
 # Outputs that differ by less than this share of the largest one are equal, up to the rounding of
 # half precision or quantization.
@@ -26,7 +27,7 @@ class Examples:
 
     call: BatchCall
     rows: Tensor  # of the whole batch
-    inputs: Any  # what is attacked: an argument of the model, or the output of a layer
+    inputs: Tensor  # what is attacked: an argument, a layer's output, or the numbers of strings
     targets: Tensor
     mask: Tensor | None = None  # with a row per example, or one for all
     start: int = 0  # the number of the data's examples before the whole batch
@@ -41,10 +42,19 @@ class Examples:
         """The model's clean arguments, by position or by name."""
         return take(self.call.arguments, self.rows, len(self.call.inputs))
 
+    def encode(self, examples: Sequence[Any]) -> Tensor:
+        """Return strings, or tensors like one example's inputs, as a point."""
+        texts = self.call.texts
+        return torch.stack(list(examples)) if texts is None else texts.encode(examples)
+
+    def decode(self, point: Tensor) -> Any:
+        """Return a point as the model takes it: a tensor, or a list of strings."""
+        return point if self.call.texts is None else self.call.texts.decode(point)
+
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __call__(self, point: Any) -> Any:
+    def __call__(self, point: Tensor) -> Any:
         """Run the model with a copy of `point`, which it may change, in place of the inputs."""
         return self.call(self.rows, point)
 
@@ -73,14 +83,19 @@ class BatchCall:
         arguments: Arguments,
         source: int | str,
         layers: Sequence[nn.Module],
+        texts: NumberedTexts | None = None,
     ) -> None:
         """The argument `source` is attacked; or the output of the first of `layers` to run."""
         self._run, self.arguments, self.source, self.layers = run, arguments, source, layers
-        self.inputs = self._layer_output() if layers else arguments[source]
+        self.texts = texts
+        if texts is not None:
+            self.inputs = texts.encode(arguments[source])
+        else:
+            self.inputs = self._layer_output() if layers else arguments[source]
         self.divisible = True
         self._clean: list[Tensor] = []  # the tensors in the whole batch's clean output
 
-    def __call__(self, rows: Tensor, point: Any) -> Any:
+    def __call__(self, rows: Tensor, point: Tensor) -> Any:
         count = len(self.inputs)
         if self.divisible:
             with contextlib.suppress(Exception):  # the whole batch raises a true error again
@@ -142,9 +157,10 @@ class BatchCall:
             if self._per_example(clean)
         )
 
-    def _at(self, arguments: Arguments, inputs: Any, point: Any) -> Any:
+    def _at(self, arguments: Arguments, inputs: Tensor, point: Tensor) -> Any:
         if not self.layers:
-            return self._run(arguments | {self.source: point.clone()}, len(point))
+            given = point.clone() if self.texts is None else self.texts.decode(point)
+            return self._run(arguments | {self.source: given}, len(point))
         # The difference is zero, unless the layers below are random.
         return self._hooked(
             arguments, lambda own: point.view(own.shape) + (own - inputs.view(own.shape))

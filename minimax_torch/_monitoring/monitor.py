@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from .. import _checks
+from .._adversary.edits.edits import Edits
 from .._adversary.perturbation import Perturbation
 from .._evaluation.robustness import Evaluation, evaluate
 from .._optimizer.optimizer import FALOptimizer
@@ -32,7 +33,7 @@ class TensorBoardMonitor:
         log_dir: The folder for the event files.
         model: With `data`, adds clean and robust accuracy and images, and a warning of
             catastrophic overfitting. The attack is the quick form of `evaluate`, under the
-            optimizer's first `Perturbation`. Under DDP, pass the inner module.
+            optimizer's first `Perturbation` or `Edits`. Under DDP, pass the inner module.
         data: Held-out examples, in any form that `evaluate` takes.
         every: Steps between scalars. On a GPU each logged step waits for the device.
         evaluate_every: Steps between evaluations.
@@ -69,9 +70,11 @@ class TensorBoardMonitor:
             optimizer = optimizer.optimizer
         if (model is None) != (data is None):
             raise ValueError("To log accuracy, pass both model and data; otherwise neither.")
-        self._attacks = [a for a in optimizer.adversaries if isinstance(a, Perturbation)]
+        self._attacks = [a for a in optimizer.adversaries if isinstance(a, (Perturbation, Edits))]
         if model is not None and not self._attacks:
-            raise ValueError("Logging robust accuracy needs a Perturbation as the adversary.")
+            raise ValueError(
+                "Logging robust accuracy needs a Perturbation or Edits to attack with."
+            )
         self._optimizer, self._model, self._data = optimizer, model, data
         self._every = _checks.count("every", every)
         self._evaluate_every = _checks.count("evaluate_every", evaluate_every)
@@ -102,21 +105,14 @@ class TensorBoardMonitor:
             step,
             {"accuracy/clean": result.clean_accuracy, "accuracy/robust": result.robust_accuracy},
         )
-        images = torch.stack(result.examples).float()
-        if images.ndim == 5 and images.shape[2] in (1, 3):
-            from torchvision.utils import make_grid
-
-            zoom = max(1, TILE_PIXELS // images.shape[3])
-            tiles = images.flatten(0, 1).repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
-            grid = make_grid(tiles, images.shape[1], normalize=True, pad_value=0.5)
-            self._writer.add_image("examples/clean_above_adversarial", grid, step)
+        _log_examples(self._writer, *result.examples, step)
         if result.robust.dtype != torch.bool:
             return
         accuracies = result.robust_by_class
         names = {k: self._classes[k] if self._classes else str(k) for k in accuracies}
         for label in accuracies if len(accuracies) <= MOST_CURVES else ():
             self._writer.add_scalar(f"robust_by_class/{names[label]}", accuracies[label], step)
-        shown = result.labels[: images.shape[1]].tolist()
+        shown = result.labels[: len(result.examples[0])].tolist()
         caption = ", ".join(_escaped(str(names[label])) for label in shown)
         self._writer.add_text("examples/labels", caption, step)
         constant = int(result.labels.bincount().max()) / len(result.labels)
@@ -204,6 +200,20 @@ class TensorBoardMonitor:
             file: Any = self._writer.file_writer
             file.add_event(event, self._optimizer.steps + 1)
             self._started = True
+
+
+def _log_examples(writer: Any, clean: Any, attacked: Any, step: int) -> None:
+    """Show texts or images beside their attacked forms."""
+    if isinstance(clean, list):
+        rows = [f"{_escaped(a)} | {_escaped(b)}" for a, b in zip(clean, attacked, strict=True)]
+        writer.add_text("examples/edited", "\n".join(["clean | edited", "--- | ---", *rows]), step)
+    elif clean.ndim == 4 and clean.shape[1] in (1, 3):
+        from torchvision.utils import make_grid
+
+        images, zoom = torch.cat((clean, attacked)).float(), max(1, TILE_PIXELS // clean.shape[2])
+        tiles = images.repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
+        grid = make_grid(tiles, len(clean), normalize=True, pad_value=0.5)
+        writer.add_image("examples/clean_above_adversarial", grid, step)
 
 
 def _escaped(text: str) -> str:

@@ -12,6 +12,7 @@ from torch.optim.optimizer import ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from .. import _checks
+from .._adversary.edits.edits import Edits
 from .._adversary.perturbation import Perturbation
 from .._adversary.weights import WeightPerturbation
 from .._problem.closure import Closure
@@ -35,13 +36,13 @@ class FALOptimizer(torch.optim.Optimizer):
 
     Args:
         params: x, in any form that torch's optimizers take. A group's ``"prox"`` is its p.
-        adversary: y. A `Perturbation`; a `WeightPerturbation`; tensors or groups, whose ``"prox"``
-            is their q and whose ``"lr"`` caps their step size; a list with any mix of these; or
-            None for plain constrained minimization.
+        adversary: y. A `Perturbation`; `Edits`; a `WeightPerturbation`; tensors or groups, whose
+            ``"prox"`` is their q and whose ``"lr"`` caps their step size; a list with any mix of
+            these; or None for plain constrained minimization.
         lr: The learning rate of x in `step`.
         base: An optimizer class, or a partial of one, that takes x's steps in `step`.
         inner_steps: Inner passes per step. By default a `Perturbation` warms up and then takes
-            as few as keep it strong, and tensors take three.
+            as few as keep it strong, tensors take three, and `Edits` four for each edit.
         proximal_weight: The share of the way back to its anchor that x moves after each step.
             The default is 0.004 against tensors, and else 0. Raise it, to about 0.1, if the
             players circle each other.
@@ -66,7 +67,7 @@ class FALOptimizer(torch.optim.Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        adversary: Perturbation | WeightPerturbation | Tensor | Iterable[Any] | None = None,
+        adversary: Perturbation | Edits | WeightPerturbation | Tensor | Iterable[Any] | None = None,
         *,
         lr: float | Tensor = arguments.DEFAULT_LR,
         base: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,

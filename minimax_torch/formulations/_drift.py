@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._adversary.edits.edits import Edits
 from .._adversary.perturbation import Perturbation
 from .._model.batches import call_with
 from .._model.modes import as_deployed, eval_mode
 from .._model.outputs import logits_of, span_logits, tensor_of
+from .._model.texts import copy_of, is_texts
 from .._tensors import upcast
 from ._model_bound import ModelBound, Terms, summed
 from ._outputs import IGNORED, Model, Outputs, counted, kl_divergence
@@ -23,8 +25,8 @@ _EMBEDDINGS = ("image_embeds", "text_embeds", "sentence_embedding", "pooler_outp
 
 def embedding_loss(
     model: Model,
-    attack: Perturbation,
-    inputs: Tensor,
+    attack: Perturbation | Edits,
+    inputs: Any,
     reference: Model,
     index: Tensor | None = None,
     *,
@@ -36,7 +38,7 @@ def embedding_loss(
 
     Args:
         model: The encoder being trained. Of a dict, its pooled output is taken if it has one.
-        attack: The optimizer's `Perturbation`.
+        attack: The optimizer's `Perturbation` or `Edits`.
         inputs: The clean batch.
         reference: A copy of the encoder from before training. It runs in eval mode, and takes no
             gradient.
@@ -53,10 +55,10 @@ def embedding_loss(
 
     def clean_embeddings() -> Tensor:
         with torch.no_grad(), eval_mode(reference):
-            return _embeddings(reference(inputs.clone()))
+            return _embeddings(reference(copy_of(inputs)))
 
     perturbed = attack(inputs, index, mask=mask)
-    found, wanted = _embeddings(model(perturbed.clone())), attack.cached(clean_embeddings)
+    found, wanted = _embeddings(model(copy_of(perturbed))), attack.cached(clean_embeddings)
     _require_same_shape(found, wanted)
     losses = (found - wanted).square().reshape(len(found), -1).sum(1)
     return losses.mean(), Outputs(inputs, perturbed, None, found, losses)  # type: ignore[arg-type]
@@ -104,7 +106,7 @@ class Drift(ModelBound):
         if isinstance(outputs, Outputs):
             inputs = outputs.inputs if outputs.batch is None else outputs.batch
             labels = outputs.labels
-        if not isinstance(inputs, (Tensor, Mapping)):
+        if not (isinstance(inputs, (Tensor, Mapping)) or is_texts(inputs)):
             raise TypeError(
                 "drift_bound reads the clean batch from the closure. Return (loss, inputs), with "
                 f"a tensor or a dict of the model's arguments; got {type(inputs).__name__}."
@@ -122,7 +124,7 @@ class Drift(ModelBound):
 
 def _logits(model: Model, inputs: Tensor | Mapping[str, Any]) -> Tensor:
     def forward() -> Tensor:
-        arguments: Any = inputs if isinstance(inputs, Mapping) else {0: inputs.clone()}
+        arguments: Any = inputs if isinstance(inputs, Mapping) else {0: copy_of(inputs)}
         return _classes_last(call_with(model, arguments))
 
     return as_deployed(model, forward)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .. import _checks
+from .._adversary.edits.edits import Edits
 from .._adversary.perturbation import Perturbation
 from .._model.outputs import logits_of
+from .._model.texts import copy_of
 from ._outputs import (
     MASKED,
     Model,
@@ -27,8 +31,8 @@ _LEAST_WEIGHT = 1e-6
 
 def robust_loss(
     model: Model,
-    attack: Perturbation | None,
-    inputs: Tensor,
+    attack: Perturbation | Edits | None,
+    inputs: Any,
     labels: Tensor,
     index: Tensor | None = None,
     *,
@@ -40,8 +44,8 @@ def robust_loss(
 
     Args:
         model: Maps a batch to logits, or to a dict with them. One logit stands for two classes.
-        attack: The optimizer's `Perturbation`, or None to train on clean inputs.
-        inputs: The clean batch.
+        attack: The optimizer's `Perturbation` or `Edits`, or None to train on clean inputs.
+        inputs: The clean batch: a tensor or, for `Edits`, a list of strings.
         labels: Each example's class, or -100 to leave it out; or soft labels.
         index: Each example's index in the dataset, for warm starts.
         mask: Where it is false, the inputs do not move.
@@ -58,7 +62,7 @@ def robust_loss(
         torch.Size([6, 3])
     """
     perturbed = inputs if attack is None else attack(inputs, index, mask=mask)
-    logits = logits_of(model(perturbed.clone()))  # the model may change its input in place
+    logits = logits_of(model(copy_of(perturbed)))  # the model may change its input in place
     labels = targets(labels, logits)
     trained = losses = cross_entropy(logits, labels)
     outputs = Outputs(inputs, perturbed, labels, logits, losses)
@@ -72,8 +76,8 @@ def robust_loss(
 
 def trades_loss(
     model: Model,
-    attack: Perturbation,
-    inputs: Tensor,
+    attack: Perturbation | Edits,
+    inputs: Any,
     labels: Tensor,
     index: Tensor | None = None,
     beta: float = 6.0,
@@ -91,7 +95,7 @@ def trades_loss(
 
     Args:
         model: As for `robust_loss`, like the next four and `mask`.
-        attack: The optimizer's `Perturbation`.
+        attack: The optimizer's `Perturbation` or `Edits`.
         inputs: The clean batch.
         labels: Each example's class.
         index: Each example's index in the dataset.
@@ -115,8 +119,8 @@ def trades_loss(
 
 def mart_loss(
     model: Model,
-    attack: Perturbation,
-    inputs: Tensor,
+    attack: Perturbation | Edits,
+    inputs: Any,
     labels: Tensor,
     index: Tensor | None = None,
     beta: float = 5.0,
@@ -133,7 +137,7 @@ def mart_loss(
 
     Args:
         model: As for `robust_loss`, like the next four and `mask`.
-        attack: The optimizer's `Perturbation`.
+        attack: The optimizer's `Perturbation` or `Edits`.
         inputs: The clean batch.
         labels: Each example's class.
         index: Each example's index in the dataset.

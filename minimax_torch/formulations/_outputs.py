@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._model.outputs import logits_of
+from .._model.texts import copy_of
 
 Model = Callable[..., Any]
 IGNORED = -100  # the label that torch's losses skip
@@ -116,9 +117,9 @@ def clean_logits(model: Model, outputs: Outputs) -> Tensor:
     if outputs.batch is not None:
         return logits_of(model(**outputs.batch))
     inputs = outputs.inputs
-    if outputs.perturbed.requires_grad and not inputs.requires_grad:
+    if getattr(outputs.perturbed, "requires_grad", False) and not inputs.requires_grad:
         inputs = inputs.detach().requires_grad_()  # as a reentrant checkpoint needs
-    return logits_of(model(inputs.clone()))
+    return logits_of(model(copy_of(inputs)))
 
 
 def class_members(labels: Tensor, logits: Tensor) -> Tensor:

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..._adversary.edits.threat_model import EditThreatModel
 from ..._adversary.threat_model import ThreatModel
 from .. import masking
 from ..search import Attack, Search
 from .blocks import block_attack
+from .greedy import greedy_attack, quick_greedy_attack
 from .margin import margin_attack, quick_margin_attack
 from .pgd import pgd
 from .square import square_attack
@@ -52,6 +54,7 @@ TABLE = AttackLists(
 )
 # For each class of threat model, the function that gives an instance its lists.
 LISTS: dict[type, Callable[[Any], AttackLists]] = {
+    EditThreatModel: lambda threat: AttackLists((greedy_attack,), (quick_greedy_attack,)),
     ThreatModel: lambda threat: TABLE if threat.discrete else BALL,
 }
 
@@ -72,6 +75,8 @@ def default_attacks(threat: Any, quick: bool = False, worst_case: bool = False) 
 
 def pgd_attacks(threat: Any, steps: int, restarts: int, seed: int) -> list[Attack]:
     """Return plain PGD, for one pass over the data."""
+    if isinstance(threat, EditThreatModel):
+        raise ValueError("steps and restarts are PGD's, which cannot make Edits. Leave them out.")
     if threat.idle:
         return []
     generator = torch.Generator("cpu").manual_seed(seed)

@@ -10,8 +10,10 @@ from typing import Any
 from torch import Tensor
 
 from ..._adversary.base import Adversary
+from ..._adversary.edits.adversary import EditAdversary
 from ..runtime.deferred_checks import CheckResults
 from ..runtime.passes import Passes
+from . import edits
 from .attack_schedule import AttackSchedule
 from .fista import TensorAscent
 from .gradient import inner_passes, mean_gradients
@@ -30,7 +32,7 @@ class AscentState:
 
 
 class Ascent:
-    """Perturbations go first, then tensors, then adversaries with a response of their own."""
+    """Edits go first, then perturbations, tensors, and adversaries with their own response."""
 
     def __init__(self, passes: Passes, state: AscentState, steps: int | None) -> None:
         self.passes, self.state, self.steps = passes, state, steps
@@ -40,6 +42,9 @@ class Ascent:
 
     def run(self, responses: contextlib.ExitStack, total_steps: int | None) -> None:
         """Move y. The responses stay in force until their stack is closed."""
+        for adversary in self.passes.game.adversaries:
+            if isinstance(adversary, EditAdversary):
+                edits.search(self.passes, adversary, self.steps)
         self.perturbations.run(self.steps, self.state.schedule.plan(self.steps, total_steps))
         if self.tensors is not None:
             self.tensors.run(self.steps, self.state.step_size)

@@ -1,0 +1,1 @@
+"""The discrete adversary: `Edits`, its threat model, and its part in a step."""
