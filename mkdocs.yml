@@ -16,6 +16,7 @@ nav:
   - Library:
       - formulations.md
       - adversaries.md
+      - edits.md
       - constraints.md
       - statements.md
       - evaluation.md

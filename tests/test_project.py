@@ -48,7 +48,7 @@ SOURCES = [
     path for path in (ROOT / "minimax_torch").rglob("*.py") if not path.name.startswith("__")
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-PUBLIC = minimax_torch, minimax_torch.prox, minimax_torch.formulations
+PUBLIC = minimax_torch, minimax_torch.edits, minimax_torch.prox, minimax_torch.formulations
 
 
 def module_of(path):
