@@ -74,7 +74,7 @@ def _shared(first: Tensor | None, second: Tensor | None) -> bool:
 def _side_by_side(first: Tensor, second: Tensor) -> bool:
     """Say whether these are different parts of one tensor, so that neither is the other's copy."""
     same_storage = first.untyped_storage().data_ptr() == second.untyped_storage().data_ptr()
-    return same_storage and first.storage_offset() != second.storage_offset()
+    return same_storage and bool(first.storage_offset() != second.storage_offset())
 
 
 def _equal(first: Tensor | None, second: Tensor | None) -> bool:

@@ -129,3 +129,11 @@ def test_a_listed_twice_adversary_is_refused():
     attack = Perturbation("linf", 0.1)
     with pytest.raises(ValueError, match="twice"):
         against(attack, attack)
+
+
+def test_equal_parts_of_one_tensor_get_a_perturbation_each():
+    (first, second), attack = torch.zeros(2, 4, 1), Perturbation("linf", 1.0)
+    weight, index = torch.ones((), requires_grad=True), torch.arange(4)
+    optimizer = FALOptimizer([weight], attack, lr=0.0, inner_steps=5)
+    loss = optimizer.step(lambda: weight * (attack(first, index) - attack(second, index)).mean())
+    assert loss.item() == pytest.approx(2)

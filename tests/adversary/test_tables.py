@@ -281,3 +281,17 @@ def test_solve_refuses_whole_numbers_and_takes_a_direction():
     assert found[0].tolist() == pytest.approx([0.5, 0], abs=1e-4)
     with pytest.raises(ValueError, match="convex set"):
         solved(Perturbation("l2", 0.5, concavity=1.0, integer=True))
+
+
+@pytest.mark.parametrize(("norm", "eps"), [("linf", 3), ("l1", 200)])
+def test_whole_pixels_are_left_to_the_gradients(norm, eps):
+    model = nn.Sequential(nn.Flatten(), nn.Linear(300, 2)).requires_grad_(False)
+    pixels = torch.randint(256, (20, 3, 10, 10)) / 255
+    data = pixels, model(pixels).argmax(1)
+    whole, any_size = (
+        evaluate(model, data, Perturbation(norm, eps, std=255, integer=integer), keep=True)
+        for integer in (True, None)
+    )
+    assert torch.equal(whole.robust, any_size.robust) and 0 < whole.robust_accuracy < 1
+    torch.testing.assert_close(255 * whole.adversarial, (255 * whole.adversarial).round())
+    assert whole.calls < 500

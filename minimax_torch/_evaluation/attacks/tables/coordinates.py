@@ -16,6 +16,7 @@ from .candidates import Candidates
 
 LEVELS = 12  # the values that a number takes in one round, at most
 MOST_CHANGES = 512  # in one round; of more, a random part is tried
+MOST_NUMBERS = 256  # more, as in a picture, are left to the gradients where there are any
 ROUNDS, QUICK_ROUNDS = 12, 2
 RESTARTS, DRAWS = 4, 32  # each restart begins at the worst of so many random rows
 STREAM = 100  # the first of the search's streams of noise that the draws use
@@ -150,20 +151,20 @@ class _Changes:
         values = lower + (levels + shift * between) * spacing.maximum(unit)
         values = torch.where(unit > 0, (values / unit).round() * unit, values.minimum(upper))
         values = values.where((values != 0) & (values <= upper + unit / 2), math.nan)
+        had_gradient = candidates.search.had_gradient[candidates.rows]
+        many = (upper > lower).sum(1) > MOST_NUMBERS
+        values = values.masked_fill((had_gradient & many)[:, None], math.nan)
         if region.switches is not None:
             positions, real, _ = region.switches.groups
             self.columns[positions[real]] = positions[:, :1].expand_as(positions)[real]
             self.leaving = region.switches.lower
             values[0] = region.switches.upper.where(region.switches.upper > 0, values[0])
-        clean = torch.zeros_like(lower).where(self.columns == features, math.nan)
+        movable = torch.isin(features, self.columns[~values.isnan().flatten(0, 1).all(0)])
+        clean = torch.zeros_like(lower).where(movable, math.nan)
         values = torch.cat((clean[None], values)).transpose(1, 2).flatten(0, 1)
 
         order = torch.randperm(len(values), generator=generator, device="cpu").to(lower.device)
-        kept = order[~values[order].isnan().all(1)]
-        movable = torch.zeros_like(features).index_add(
-            0, self.columns, flat(region.upper > region.lower).sum(0)
-        )
-        kept = kept[movable[self.columns[kept % len(features)]] > 0][:MOST_CHANGES]
+        kept = order[~values[order].isnan().all(1)][:MOST_CHANGES]
         self.positions, self.values = kept % len(features), values[kept]  # a value for each example
 
     def undone(self, start: Tensor, part: slice) -> Tensor:
