@@ -287,6 +287,7 @@ def test_solve_refuses_whole_numbers_and_takes_a_direction():
 def test_whole_pixels_are_left_to_the_gradients(norm, eps):
     model = nn.Sequential(nn.Flatten(), nn.Linear(300, 2)).requires_grad_(False)
     pixels = torch.randint(256, (20, 3, 10, 10)) / 255
+    model[1].bias -= model(pixels).mean(0)
     data = pixels, model(pixels).argmax(1)
     whole, any_size = (
         evaluate(model, data, Perturbation(norm, eps, std=255, integer=integer), keep=True)

@@ -101,7 +101,8 @@ def test_batches_and_the_logits_scale_change_nothing_and_calls_are_counted(norm,
     assert whole.calls == sum(seen) / 24
     scaled = nn.Sequential(model, Apply(lambda logits: 1024 * logits))
     other = evaluate(scaled, DataLoader(TensorDataset(*data), 9), attack, keep=True)
-    assert other.calls == pytest.approx(whole.calls - 2 * 15 / 24)  # a smaller first batch
+    # The first batch, which is checked twice for randomness, is smaller. Two more try a row alone.
+    assert other.calls == pytest.approx(whole.calls + (2 - 2 * 15) / 24)
     torch.testing.assert_close(other.adversarial, whole.adversarial)
     assert evaluate(model, data, attack, quick=True).calls <= 15
 

@@ -136,7 +136,7 @@ def test_evaluate_waits_for_the_device_rarely_and_uses_few_batch_sizes(device):
     rig.train(10)
     rig.model.register_forward_pre_hook(lambda _, inputs: sizes.add(len(inputs[0])))
     assert reads_in(50) - reads_in(10) == 4
-    assert sizes <= {12, 24, 36, 48}
+    assert sizes <= {1, 12, 24, 36, 48}  # one row alone shows whether examples interact
 
 
 @each_device
