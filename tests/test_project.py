@@ -42,7 +42,16 @@ LAYERS = [
     {"_problem"},
     {"_adversary"},
     {"_model", "_legacy"},
-    {"edits", "prox", "_muon", "_tensors", "_checks", "_statistics", "_torch_internals", "__version__"},
+    {
+        "edits",
+        "prox",
+        "_muon",
+        "_tensors",
+        "_checks",
+        "_statistics",
+        "_torch_internals",
+        "__version__",
+    },
 ]
 SOURCES = [
     path for path in (ROOT / "minimax_torch").rglob("*.py") if not path.name.startswith("__")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -62,8 +63,8 @@ def calibrate(
             f"{type(bound).__name__}. For other bounds, use optimizer.tighten and audit."
         )
     risk, settings = 1 - checked_confidence(confidence), Options(**options)
-    if iter(data) is data:  # type: ignore[arg-type]
-        data = list(data)  # type: ignore[arg-type]
+    if isinstance(data, Iterator):
+        data = list(data)
     attack = attack if bound.goal is not None else None
     scores = _Scores(model, attack, bound, settings).run(data, worst_case=True)
     allowed = _statistics.most_events(len(scores.values), bound.bound, risk)

@@ -52,6 +52,7 @@ def finding(
         bound.exact,
         confidence,
         bound.complement,
+        max((entry.level for entry in entries if entry.examples), default=math.nan),
         tuple(_excess(entry, bound.bound) for entry in entries),
     )
 

@@ -23,8 +23,8 @@ def is_audited(steps: int, total_steps: int) -> bool:
 
 def thresholded(bounds: Mapping[str, Any]) -> str | None:
     """Return the name of the bound that a threshold serves. That is a lone bound on one rate."""
-    (name, bound), *others = bounds.items()
-    return name if isinstance(bound, ClassRate) and not others else None
+    rates = [name for name, bound in bounds.items() if isinstance(bound, ClassRate)]
+    return rates[0] if len(rates) == len(bounds) == 1 else None
 
 
 def shortfall(

@@ -16,6 +16,7 @@ from .._adversary.edits.edits import Edits
 from .._adversary.perturbation import Perturbation
 from .._evaluation.robustness import Evaluation, evaluate
 from .._optimizer.optimizer import FALOptimizer
+from .._problem.verdicts import Audit
 
 # Vectors up to this length get a curve for each entry.
 MOST_CURVES = 20
@@ -130,6 +131,16 @@ class TensorBoardMonitor:
             self._best = 0.0
         self._best = max(self._best, result.robust_accuracy)
 
+    def log_audit(self, result: Audit) -> None:
+        """Log each bound's level, limits and statement at the present step.
+
+        Args:
+            result: What `audit` returned.
+        """
+        if self._writer is not None:
+            self._mark_start()
+            _write_audit(self._writer, "audit", result, self._optimizer.steps)
+
     def close(self) -> None:
         """Write what is pending, and detach from the optimizer."""
         if self._writer is not None:
@@ -214,6 +225,23 @@ def _log_examples(writer: Any, clean: Any, attacked: Any, step: int) -> None:
         tiles = images.repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
         grid = make_grid(tiles, len(clean), normalize=True, pad_value=0.5)
         writer.add_image("examples/clean_above_adversarial", grid, step)
+
+
+def log_verdicts(log_dir: str | os.PathLike[str], result: Audit, step: int) -> None:
+    """Add a finished run's final audit to its folder."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter(os.fspath(log_dir)) as writer:
+        _write_audit(writer, "verdict", result, step)
+
+
+def _write_audit(writer: Any, section: str, result: Audit, step: int) -> None:
+    for name, finding in result.items():
+        low, high = finding.interval
+        scalars = {"level": finding.level, "lower": low, "upper": high, "bound": finding.bound}
+        for key, value in (scalars | {"examples": finding.examples}).items():
+            writer.add_scalar(f"{section}/{name}/{key}", value, step)
+        writer.add_text(f"{section}/{name}", _escaped(str(finding)), step)
 
 
 def _escaped(text: str) -> str:

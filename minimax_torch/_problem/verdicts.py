@@ -38,6 +38,7 @@ class Finding:
     exact: bool
     confidence: float
     at_least: bool = field(repr=False)  # whether the bound is a floor
+    largest: float = field(repr=False)  # of all entries' levels, as the constraint counts them
     # Each entry's excess over the bound, margin included, as `FALOptimizer.tighten` takes it.
     excesses: tuple[float, ...] = field(repr=False)
 

@@ -33,10 +33,10 @@ def transport_budget(budget: float) -> Bound:
         >>> optimizer = FALOptimizer(model.parameters(), Perturbation("l2", eps=3.0))
         >>> optimizer.add_adversary_constraint(transport_budget(1.0))
     """
-    return _Transport(_checks.positive("budget", budget))
+    return Transport(_checks.positive("budget", budget))
 
 
-class _Transport(Bound):
+class Transport(Bound):
     on_adversary = True
 
     def __init__(self, bound: float) -> None:

@@ -19,6 +19,7 @@ from ..data.tables.table import some
 from ..errors import UsageError
 from ..models import initialization
 from ..reports import report
+from ..reports.subject import Subject
 from ..runs import checkpoints, processes, run_data, run_folder
 
 # Keys that say where data is and how it is written, and not how it is split.
@@ -69,7 +70,7 @@ def _of_run(folder: Path, changes: Settings) -> str:
     if config.data.group != before.data.group:
         marks.append(str(config.data.group))
     suffix = "".join(f"-{mark}".replace(":", "_").replace("/", "_") for mark in marks)
-    subject = report.Subject.of_run(folder, config, data, processes.choose_device(config.device))
+    subject = Subject.of_run(folder, config, data, processes.choose_device(config.device))
     return report.write(subject, _destination(folder, config), thorough=True, suffix=suffix)
 
 
@@ -106,7 +107,7 @@ def _of_own_model(settings: Settings) -> str:
         model, origin = initialization.build(config, data)
         print(origin)
         _check_classes(model.eval(), config, data)
-        return report.write(report.Subject(model.to(device), config, data), folder, thorough=True)
+        return report.write(Subject(model.to(device), config, data), folder, thorough=True)
 
 
 def _reader_for_weights(config: Config, settings: Settings) -> Reader:

@@ -14,7 +14,8 @@ from ..config import yaml_file
 from ..config.yaml_file import Settings
 from ..data import splits
 from ..reports import report
-from ..runs import processes, run_data, run_folder
+from ..reports.subject import Subject
+from ..runs import processes, run_data, run_folder, statement
 from ..runs.trainer import Trainer
 
 
@@ -40,10 +41,15 @@ def train(words: list[str]) -> None:
             group.on_rank_zero(lambda: run_folder.write(config, record))
             group.on_rank_zero(lambda: run_data.write_split(folder, data, config.data))
             trainer.run()
+            steps = trainer.optimizer.steps
+            to_calibrate = trainer.apart if trainer.thresholded else None
             del trainer  # with its optimizer, whose memory the evaluation can use
         # The process group is closed by now, so no rank waits for the evaluation.
         if group.rank == 0:
-            print(report.write(report.Subject.of_run(folder, config, data, group.device), folder))
+            if to_calibrate is not None:
+                statement.set_threshold(folder, config, data, to_calibrate, group.device)
+            subject = Subject.of_run(folder, config, data, group.device)
+            print(report.write(subject, folder, step=steps))
             print(f"Curves: tensorboard --logdir {folder}")
 
 

@@ -15,10 +15,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ..._adversary.norms import NORMS
 from ..errors import UsageError
+from .bounds import BOUNDS
 from .schema import (
-    FAIRNESS,
     FORMAT,
-    ON_MODEL,
     RECIPE_DELAY,
     RECIPE_LOSS,
     RECIPE_OPTIMIZER,
@@ -210,10 +209,12 @@ def _check_together(config: Config) -> None:
     if config.loss.logit_pairing and config.loss.name != "cross_entropy":
         raise UsageError(f"loss.name={config.loss.name} has its own logit pairing: set loss.beta.")
     bounds = list(config.constraints.stated())
-    if config.constraints.held_out and not set(bounds) & set(ON_MODEL):
-        raise UsageError("constraints.held_out needs a bound, such as constraints.clean_error.")
-    for name in FAIRNESS:
-        if name in bounds and config.data.group is None:
+    on_model = [name for name in bounds if not BOUNDS[name].kind.on_adversary]
+    for key in ("held_out", "confidence"):
+        if getattr(config.constraints, key) and not on_model:
+            raise UsageError(f"constraints.{key} needs a bound, such as constraints.clean_error.")
+    for name in on_model:
+        if BOUNDS[name].kind.grouped and config.data.group is None:
             raise UsageError(
                 f"constraints.{name} needs data.group, the column of protected groups."
             )

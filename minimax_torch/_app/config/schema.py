@@ -5,14 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..._adversary.norms import NORMS
+from .bounds import BOUNDS
 
 FORMAT = 1
 PGD_STEPS, PGD_RESTARTS = 40, 2
-# The constraints on the model, by what they are measured on; and those on the adversary.
-UNDER_ATTACK = ("class_loss", "class_error", "false_positives", "false_negatives")
-FAIRNESS = ("parity", "equal_opportunity")
-ON_MODEL = ("clean_error", *UNDER_ATTACK, *FAIRNESS, "drift")
-ON_ADVERSARY = ("transport", "feature_distance")
 # What a new run that trains a robust model from scratch takes in place of the defaults below.
 RECIPE_LOSS = {"loss.label_smoothing": "0.2", "loss.logit_pairing": "1.5"}
 # Pairing is for robust overfitting, which takes many epochs. From the start, it slows learning, and
@@ -107,10 +103,11 @@ class Constraints:
     parity: float | None = _key(None, above=0, below=1)
     equal_opportunity: float | None = _key(None, above=0, below=1)
     drift: float | None = _key(None, above=0)
+    confidence: float | None = _key(None, least=0.5, below=1)
 
     def stated(self) -> dict[str, float]:
         """Return the bounds that are set, by the names of their constraints."""
-        bounds = {name: getattr(self, name) for name in (*ON_MODEL, *ON_ADVERSARY)}
+        bounds = {name: getattr(self, name) for name in BOUNDS}
         return {name: bound for name, bound in bounds.items() if bound is not None}
 
 

@@ -12,7 +12,37 @@ from ..._model.outputs import logits_of
 from ..errors import UsageError
 
 
-class Classifier(nn.Module):
+class Thresholded(nn.Module):
+    """A run's model. Once calibrated, it has a `logit_shift` for each class among its weights."""
+
+    logit_shift: Tensor | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("logit_shift", None)
+        self.register_load_state_dict_pre_hook(_make_room_for_shift)
+
+    def logits(self, output: Any) -> Tensor:
+        """Return the logits in the network's output, shifted."""
+        logits = logits_of(output)
+        return logits if self.logit_shift is None else logits + self.logit_shift
+
+    @torch.no_grad()
+    def add_shift(self, positive: int, shift: Tensor, inputs: Tensor) -> None:
+        """Shift one class's logit. `inputs` is any batch, which shows how many there are."""
+        if self.logit_shift is None:
+            self.logit_shift = torch.zeros_like(self(inputs)[0])
+        self.logit_shift[positive] += shift
+
+
+def _make_room_for_shift(
+    model: Thresholded, state: dict[str, Tensor], prefix: str, *_: Any
+) -> None:
+    if prefix + "logit_shift" in state:
+        model.logit_shift = next(model.parameters()).new_empty(state[prefix + "logit_shift"].shape)
+
+
+class Classifier(Thresholded):
     """Maps raw inputs to logits. Preprocessing happens inside, so eps is in the inputs' own units.
 
     Attributes:
@@ -49,7 +79,7 @@ class Classifier(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         inputs = (inputs - self.mean) / self.std
         inputs = inputs.expand(-1, 3, -1, -1) if self.as_rgb else inputs
-        return logits_of(self.network(self.transform(inputs)))
+        return self.logits(self.network(self.transform(inputs)))
 
 
 def _resize_normalization(

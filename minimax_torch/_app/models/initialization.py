@@ -79,6 +79,9 @@ def _initial(config: Config, data: Splits) -> _Initial:
     if found is not None:
         source = f"model.weights={settings.weights}" if settings.weights else settings.name
         training = len(data.train) > 0
+        shift = found.state.pop("logit_shift", None)
+        if not training:  # a calibrated run's threshold says nothing of a model that trains on
+            model.logit_shift = shift
         head = weights.load(model.network, found.state, source, training, CONVERSIONS.get(library))
         origin = settings.weights or settings.name.removeprefix(huggingface.PREFIX)
     elif library == "user" and _loads_weights(model, config.seed):

@@ -17,10 +17,10 @@ from torch import Tensor, nn
 from ..._adversary.perturbation import Perturbation
 from ..._evaluation.robustness import evaluate as evaluate_inputs
 from ..._model.layers import on_output
-from ..._model.outputs import logits_of
 from ..data.raw import remark
 from ..errors import UsageError
 from . import huggingface
+from .classifier import Thresholded
 
 PADDING = -1
 DEFAULT_MAX_TOKENS = 512  # for a model that states no limit
@@ -29,7 +29,7 @@ EVALUATION_TOKENS = 4096  # in one batch, whose activations the attack keeps in 
 TEXTS_PER_CALL = 16  # of a tokenizer, which keeps all that it cuts off until the call returns
 
 
-class TextClassifier(nn.Module):
+class TextClassifier(Thresholded):
     """Maps token ids to logits.
 
     Attributes:
@@ -78,7 +78,7 @@ class TextClassifier(nn.Module):
                 # A hook, since with `inputs_embeds` decoders cannot find a text's last token.
                 used = offsets[:, : ids.shape[1]]
                 stack.enter_context(on_output(self.embeddings, lambda clean, _: clean + used))
-            return logits_of(self.network(input_ids=ids, attention_mask=attention_mask))
+            return self.logits(self.network(input_ids=ids, attention_mask=attention_mask))
 
 
 @dataclasses.dataclass(frozen=True)

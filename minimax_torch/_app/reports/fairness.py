@@ -5,10 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..data.examples import Examples
 from ..data.splits import Splits
+
+
+def predicted(model: nn.Module, examples: Examples) -> Tensor:
+    """Return each clean example's predicted class."""
+    device, batches = next(model.parameters()).device, examples.with_progress("predicting")
+    with torch.no_grad():
+        return torch.cat([model(inputs.to(device)).argmax(1).cpu() for inputs, _ in batches])
 
 
 def by_group(
@@ -43,20 +50,18 @@ def _rates(predicted: Tensor, labels: Tensor, positive: int) -> dict[str, float 
     }
 
 
-def gap(kind: str, examples: Examples, predicted: Tensor, positive: int) -> float | None:
-    """Return the largest distance of a group's rate from the overall rate.
-
-    For "parity" that is the rate of positive predictions, and for "equal_opportunity" the same
-    among the positive examples.
-    """
-    assert examples.groups is not None
-    counted = examples.labels == positive if kind == "equal_opportunity" else slice(None)
-    groups, chosen = examples.groups[counted], (predicted[counted] == positive).double()
-    if not len(groups):
-        return None
-    counts = torch.bincount(groups)
-    by_group = torch.bincount(groups, chosen)[counts > 0] / counts[counts > 0]
-    return float((by_group - chosen.mean()).abs().max())
+def between_groups(groups: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Return each rate's largest "gap" and least "ratio" between two of `by_group`'s groups."""
+    found: dict[str, dict[str, Any]] = {"clean": {}, "robust": {}}
+    for kind, own in found.items():
+        for rate in next(iter(groups.values()))[kind]:
+            rates = [group[kind][rate] for group in groups.values()]
+            rates = [value for value in rates if value is not None]
+            own[rate] = {"gap": None, "ratio": None}
+            if len(rates) > 1:
+                own[rate]["gap"] = max(rates) - min(rates)
+                own[rate]["ratio"] = min(rates) / max(rates) if max(rates) else None
+    return found
 
 
 def _mean(flags: Tensor) -> float | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from .tick_labels import TickLabels
 
 History = list[dict[str, float]]
 MOST_CLASSES, MOST_FEATURES, COLUMNS = 20, 12, 3
+VERDICT_COLOURS = {"holds": "C2", "undecided": "C1", "fails": "C3"}
+WIDEST = 2  # times a bound, on the axis of the verdicts
 
 
 @dataclass(frozen=True)
@@ -48,15 +51,20 @@ def draw(
         f"({low:.1%} to {high:.1%}) on test data"
     )
     features = examples.features if examples else None
-    ticks = TickLabels([title, *classes, *groups, metrics.get("positive", ""), *(features or [])])
+    statements = [entry["statement"] for entry in metrics["bounds"].values()]
+    ticks = TickLabels(
+        [title, *statements, *classes, *groups, metrics.get("positive", ""), *(features or [])]
+    )
     names, bounds = ticks.short(classes), config.constraints.stated() if history else {}
     trained = 2 + max(1, len(bounds)) if history else 0
     test_row = math.ceil(trained / COLUMNS)
-    rows = test_row + 1 + bool(groups)
+    heights = [3.6] * (test_row + 1 + bool(groups))
+    if metrics["bounds"]:
+        heights.append(0.9 + 0.6 * len(metrics["bounds"]))
     with matplotlib.rc_context({"font.family": ticks.fonts}):
-        figure = Figure(figsize=(14, 0.4 + 3.6 * rows), layout="constrained")
+        figure = Figure(figsize=(14, 0.4 + sum(heights)), layout="constrained")
         figure.suptitle(ticks.plain(title))
-        grid = figure.add_gridspec(rows, COLUMNS)
+        grid = figure.add_gridspec(len(heights), COLUMNS, height_ratios=heights)
         if history:
             panels = [figure.add_subplot(grid[divmod(n, COLUMNS)]) for n in range(trained)]
             _training(panels, history, metrics["best_epoch"], bounds)
@@ -66,8 +74,11 @@ def draw(
             _images(figure, grid[test_row, 2], examples, names)
         elif examples:
             _features(figure.add_subplot(grid[test_row, 2]), examples, names, ticks)
-        for column, rate in enumerate(summary.RATES) if groups else ():
-            _by_group(figure.add_subplot(grid[-1, column]), metrics, rate, ticks)
+        if groups:
+            for column, rate in enumerate(summary.RATES):
+                _by_group(figure.add_subplot(grid[test_row + 1, column]), metrics, rate, ticks)
+        if metrics["bounds"]:
+            _verdicts(figure.add_subplot(grid[-1, :]), metrics["bounds"], ticks)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
@@ -95,7 +106,11 @@ def _training(panels: list[Axes], history: History, best: int, bounds: dict[str,
         passes = _curve(others[0], history, "inner_steps")
         others[0].set(title="Inner passes per step", ylim=(0, 1 + max([1, *passes])))
     for axes, (name, bound) in zip(others, bounds.items(), strict=False):
-        values = _curve(axes, history, f"value/{name}", bound, label=name)
+        levels = [
+            {name: row.get(f"value/{name}", math.nan) - row.get(f"shift/{name}", 0)}
+            for row in history
+        ]
+        values = _curve(axes, levels, name, bound, label="on training batches")
         axes.axhline(bound, color="black", linestyle="--", label=f"bound {bound:g}")
         # The first epochs may be far over the bound; it is the end that must be legible.
         top = min(max([1.3 * bound, *(1.05 * v for v in values)]), max(3 * bound, 2 * values[-1]))
@@ -114,6 +129,21 @@ def _training(panels: list[Axes], history: History, best: int, bounds: dict[str,
         multiplier.legend(
             handles=[*axes.lines, *multiplier.lines], fontsize="small", loc="upper right"
         )
+
+
+def _verdicts(axes: Axes, bounds: dict[str, dict[str, Any]], ticks: TickLabels) -> None:
+    for row, entry in enumerate(bounds.values()):
+        colour, bound = VERDICT_COLOURS[entry["verdict"]], entry["bound"]
+        low, high = (math.inf if limit is None else limit for limit in entry["interval"])
+        axes.plot([min(low / bound, WIDEST), min(high / bound, WIDEST)], [row, row], colour, lw=3)
+        if entry["level"] is not None:
+            axes.plot(min(entry["level"] / bound, WIDEST), row, "o", color=colour, clip_on=False)
+        words = ticks.plain(textwrap.fill(entry["statement"], 170))
+        axes.text(0.01, row - 0.15, words, fontsize="small", va="bottom", backgroundcolor="white")
+    axes.axvline(1, color="black", linestyle="--")
+    axes.set_yticks(range(len(bounds)), [f"{k} <= {v['bound']:g}" for k, v in bounds.items()])
+    axes.set(title="Bounds on new data", xlim=(0, WIDEST), ylim=(len(bounds) - 0.7, -0.8))
+    axes.set_xlabel("level and limits, as a multiple of the bound")
 
 
 def _by_eps(axes: Axes, metrics: dict[str, Any]) -> None:

@@ -7,27 +7,29 @@ import json
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._evaluation import autoattack
 from ..._evaluation.curve import robustness_curve
 from ..._evaluation.robustness import Evaluation, by_class, fraction, interval
+from ..._monitoring.monitor import log_verdicts
 from ..config.schema import Config
 from ..data.examples import Examples
 from ..data.raw import remark
 from ..data.splits import Splits
 from ..files import write_atomically
 from ..models import text
-from ..runs import checkpoints, objective
+from ..runs import objective
 from ..runs.objective import evaluation_attack
 from ..text import printable
 from . import bound_metrics, fairness, figure, summary
+from .own_threats import own_threats
+from .subject import Subject
 
 FORMAT = 2
 EPS_FACTORS = (0.0, 0.5, 1.0, 1.5, 2.0)  # of the table of accuracy against eps
@@ -37,32 +39,17 @@ FEW_EXAMPLES = 500  # for the curve over eps, and for the run's own threat model
 PICTURED = 6
 
 
-@dataclass
-class Subject:
-    """A model in eval mode, with what is known of its training."""
+def write(
+    subject: Subject,
+    folder: Path,
+    thorough: bool = False,
+    suffix: str = "",
+    step: int | None = None,
+) -> str:
+    """Write metrics.json and report.png, and return a summary.
 
-    model: nn.Module
-    config: Config
-    data: Splits
-    best_epoch: int | None = None
-    history: list[dict[str, float]] = field(default_factory=list)
-    constraints: list[str] = field(default_factory=list)
-    reference: nn.Module | None = None  # that constraints.drift is measured from
-
-    @classmethod
-    def of_run(cls, folder: Path, config: Config, data: Splits, device: torch.device) -> Subject:
-        """Return a run's chosen model."""
-        best, reference = checkpoints.load(folder / checkpoints.BEST), None
-        if config.constraints.drift is not None:
-            saved = checkpoints.load(folder / checkpoints.REFERENCE)
-            reference = checkpoints.model_of(saved).to(device)
-        model, constraints = checkpoints.model_of(best).to(device), best["report"].splitlines()
-        history = checkpoints.from_last(folder, "history", [])
-        return cls(model, config, data, best["epoch"], history, constraints, reference)
-
-
-def write(subject: Subject, folder: Path, thorough: bool = False, suffix: str = "") -> str:
-    """Write metrics.json and report.png, and return a summary. `thorough` adds AutoAttack."""
+    `thorough` adds AutoAttack. With a `step`, TensorBoard gets the bounds' verdicts at that step.
+    """
     config, data, settings = subject.config, subject.data, subject.config.evaluation
     test = data.test.sample(settings.examples)
     result = text.evaluate(
@@ -74,6 +61,9 @@ def write(subject: Subject, folder: Path, thorough: bool = False, suffix: str = 
         **settings.pgd(),
     )
     metrics = _metrics(subject, test, result)
+    verdicts, metrics["bounds"] = bound_metrics.audit(subject, summary.threat_model(metrics))
+    if verdicts and step is not None:
+        log_verdicts(folder, verdicts, step)
     if thorough and settings.autoattack != "off":
         _add_autoattack(metrics, subject, test.part(slice(settings.autoattack_examples)), result)
     if _weaker_than_saved(metrics, folder / f"metrics{suffix}.json"):
@@ -119,8 +109,7 @@ def _metrics(subject: Subject, test: Examples, result: Evaluation) -> dict[str, 
         "best_epoch": subject.best_epoch,
         "training_seconds": sum(row["seconds"] for row in subject.history),
         "constraints": subject.constraints,
-        "bounds": bound_metrics.bounds(subject.model, subject.reference, config, data),
-        "own_threat": bound_metrics.own_threats(subject.model, config, data, few),
+        "own_threat": own_threats(subject.model, config, data, few),
         # "pgd" is the released key for the figures under `evaluate`'s attack, whichever that is.
         "by_class": {
             "clean": _by_class(result.clean, test, data),
@@ -131,9 +120,10 @@ def _metrics(subject: Subject, test: Examples, result: Evaluation) -> dict[str, 
     }
     if data.groups:
         positive = objective.positive_class(config, data)
-        clean = bound_metrics.predicted(subject.model, test)
+        clean = fairness.predicted(subject.model, test)
         metrics["positive"] = data.classes[positive]
         metrics["by_group"] = fairness.by_group(test, clean, result.robust, positive, data)
+        metrics["between_groups"] = fairness.between_groups(metrics["by_group"])
     kkt = {k[4:]: v for row in subject.history[-1:] for k, v in row.items() if k.startswith("kkt/")}
     return metrics | ({"kkt": kkt} if kkt else {})
 

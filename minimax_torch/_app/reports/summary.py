@@ -6,6 +6,10 @@ from typing import Any
 
 from ..._adversary.norms import NORMS
 
+SOURCES = {
+    "test": "the whole test split",
+    "held_out": "the threshold's exact rule, on the held-out rows",
+}
 RATES = {
     "accuracy": "accuracy",
     "positive_rate": "positive rate",
@@ -49,11 +53,12 @@ def lines(metrics: dict[str, Any], thorough: bool) -> list[str]:
         accuracy, count = metrics["autoattack_accuracy"], metrics["autoattack_examples"]
         found.append(f"  with {metrics['autoattack_name']}  {accuracy:.1%}  ({count} examples)")
     found += [f"  under its own {name} bound  {v:.1%}" for name, v in metrics["own_threat"].items()]
-    for name, levels in metrics["bounds"].items():
-        measured = (
-            f"{levels[split]:.4g} on {split}" for split in ("train", "test") if split in levels
+    for name, entry in metrics["bounds"].items():
+        found.append(f"  constraint {name} <= {entry['bound']:g}: {entry['statement']}")
+        levels = [f"{entry[split]:.4g} on {split}" for split in ("train", "test") if split in entry]
+        found.append(
+            f"    The verdict is from {SOURCES[entry['split']]}. Levels: {', '.join(levels)}."
         )
-        found.append(f"  constraint {name} <= {levels['bound']:g}: {', '.join(measured)}")
     found += [
         f"  constraint {line}"
         for line in metrics["constraints"]
@@ -61,7 +66,8 @@ def lines(metrics: dict[str, Any], thorough: bool) -> list[str]:
     ]
     if "kkt" in metrics:
         found.append(f"  largest KKT residual  {max(metrics['kkt'].values()):.1e}")
-    found += _groups(metrics) if "by_group" in metrics else []
+    if "by_group" in metrics:
+        found += _groups(metrics)
     return found + _tables(metrics) if thorough else found
 
 
@@ -70,6 +76,12 @@ def _groups(metrics: dict[str, Any]) -> list[str]:
     for name, own in metrics["by_group"].items():
         pairs = (f"{_percent(own['clean'][k])} / {_percent(own['robust'][k])}" for k in RATES)
         rows.append([name, str(own["examples"]), *pairs])
+    between = metrics["between_groups"]
+    for title, key, write in (("largest gap", "gap", _percent), ("least ratio", "ratio", _ratio)):
+        pairs = (
+            f"{write(between['clean'][k][key])} / {write(between['robust'][k][key])}" for k in RATES
+        )
+        rows.append([title, "", *pairs])
     return [f"\nClean / robust, with {metrics['positive']} as the positive class:", *_aligned(rows)]
 
 
@@ -85,6 +97,10 @@ def _tables(metrics: dict[str, Any]) -> list[str]:
 
 def _percent(share: float | None) -> str:
     return "-" if share is None else f"{share:.1%}"
+
+
+def _ratio(ratio: float | None) -> str:
+    return "-" if ratio is None else f"{ratio:.2f}"
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,9 @@ from ..._adversary.perturbation import Perturbation
 from ..._adversary.weights import WeightPerturbation
 from ..._muon import Muon
 from ..._optimizer.optimizer import FALOptimizer
-from ..config.schema import FAIRNESS, ON_MODEL, Config, Loss
+from ..._problem.bound import Bound
+from ..config.bounds import BOUNDS, Parts
+from ..config.schema import Config, Loss
 from ..data.splits import Splits
 from ..errors import UsageError
 
@@ -78,46 +80,24 @@ def constraints_for(
     model: nn.Module,
     reference: nn.Module | None,
     groups: Callable[[Any], Tensor],
-) -> dict[str, Callable[..., Any]]:
+) -> dict[str, Any]:
     """Return a constraint for each stated bound. `groups` gives those of the current batch."""
-    positive = positive_class(config, data)
-    if (
-        len(data.train)
-        and len(data.groups) < 2
-        and set(FAIRNESS) & set(config.constraints.stated())
-    ):
+    parts = Parts(model, reference, positive_class(config, data), groups, max(2, len(data.groups)))
+    stated = config.constraints.stated()
+    bounds = {name: BOUNDS[name].build(level, parts) for name, level in stated.items()}
+    grouped = any(not bound.on_adversary and bound.grouped for bound in bounds.values())
+    if grouped and len(data.train) and len(data.groups) < 2:
         raise UsageError(
             f"data.group={config.data.group} has one value. Fairness needs two or more."
         )
-    # Fairness is about the decisions that people get, so it is bounded on their clean rows.
-    by_group: Any = {
-        "groups": groups,
-        "count": max(2, len(data.groups)),
-        "positive": positive,
-        "clean": model,
-    }
-    kinds: dict[str, Callable[[float], Any]] = {
-        "clean_error": lambda bound: formulations.clean_error_bound(model, bound),
-        "class_loss": formulations.class_loss_bound,
-        "class_error": formulations.class_error_bound,
-        "false_positives": lambda bound: formulations.false_positive_bound(
-            bound, positive=positive
-        ),
-        "false_negatives": lambda bound: formulations.recall_bound(1 - bound, positive=positive),
-        "parity": lambda gap: formulations.parity_bound(gap, **by_group),
-        "equal_opportunity": lambda gap: formulations.equal_opportunity_bound(gap, **by_group),
-        "drift": lambda bound: formulations.drift_bound(model, cast(nn.Module, reference), bound),
-        "transport": formulations.transport_budget,
-        "feature_distance": lambda bound: formulations.feature_distance_bound(model, bound),
-    }
-    return {name: kinds[name](bound) for name, bound in config.constraints.stated().items()}
+    return bounds
 
 
 def optimizer_for(
     config: Config,
     model: nn.Module,
     attack: Perturbation,
-    constraints: dict[str, Callable[..., Any]],
+    constraints: dict[str, Any],
     scaler: torch.amp.GradScaler,
     total_steps: int | None,
     index: Callable[[], Tensor],
@@ -137,12 +117,12 @@ def optimizer_for(
         grad_scaler=scaler,
         total_steps=total_steps,
     )
-    for name, excess in constraints.items():
-        if name in ON_MODEL:
-            optimizer.add_constraint(excess, name=name)
+    for name, bound in constraints.items():
+        if bound.on_adversary:
+            own = None if isinstance(bound, Bound) else index  # which then is per example
+            optimizer.add_adversary_constraint(bound, name=name, index=own)
         else:
-            own = index if name == "feature_distance" else None
-            optimizer.add_adversary_constraint(excess, name=name, index=own)
+            optimizer.add_constraint(bound, name=name)
     return optimizer
 
 

@@ -39,6 +39,7 @@ class Progress:
     optimizer: FALOptimizer
     scaler: torch.amp.GradScaler
     history: list[dict[str, float]] = field(default_factory=list)
+    keeps_last: bool = False  # in place of the best epoch: tightening aims at the run's end
     _best: tuple[float, float] = (-torch.inf, 0.0)  # the score of best.pt
 
     @property
@@ -81,7 +82,7 @@ class Progress:
             "model": self.model.state_dict(),
             "epoch": len(self.history),
         }
-        if self._score(row) >= self._best:
+        if self.keeps_last or self._score(row) >= self._best:
             report, self._best = self.optimizer.constraint_report(), self._score(row)
             checkpoints.save(self.folder / checkpoints.BEST, content | {"report": report})
         for_resuming = {

@@ -14,15 +14,16 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ... import formulations
+from ..._audit import plan
 from ..._monitoring.monitor import TensorBoardMonitor
 from ..config import loading as configs
-from ..config.schema import ON_ADVERSARY, UNDER_ATTACK, Config
+from ..config.schema import Config
 from ..data import augment
 from ..data.examples import Examples
 from ..data.splits import Splits
 from ..errors import UsageError
 from ..models import architectures, initialization, text
-from . import checkpoints, class_weights, objective
+from . import checkpoints, class_weights, objective, statement
 from .processes import Processes
 from .progress import Progress
 from .run_folder import Record
@@ -47,11 +48,10 @@ class Trainer:
             )
         self.config, self.data, self.processes = config, data, processes
         self.model = self._model()
-        train, self.held_out = data.train, None
-        if config.constraints.held_out:
-            count = max(processes.size, round(config.constraints.held_out * len(train)))
-            held_out, train = train.hold_out(count, config.data.name)
-            self.held_out = processes.shard(held_out)
+        # Held-out examples serve the audits of a run with a confidence, and else every step.
+        confident = bool(config.constraints.confidence)
+        self.apart, train = statement.held_out(config, data, 1 if confident else processes.size)
+        self.held_out = None if self.apart is None or confident else processes.shard(self.apart)
         # A rank keeps its examples for the whole run, and stores their perturbations alone.
         self.shard = processes.shard(train)
         self.batch: Any = None  # that the closure last saw, which the constraints then ask about
@@ -69,6 +69,12 @@ class Trainer:
         constraints = objective.constraints_for(
             config, data, self.model, self.reference, lambda outputs: self.batch.groups
         )
+        self.bounds = {k: bound for k, bound in constraints.items() if not bound.on_adversary}
+        self.attacks_held_out = any(b.on_adversary or b.goal for b in constraints.values())
+        self.thresholded = statement.thresholded(config, self.bounds)
+        self.tightens = confident and not self.thresholded
+        if confident and self.apart is not None:
+            statement.require_enough(config, data, self.bounds, self.apart)
         scaler = torch.amp.GradScaler(processes.device.type, enabled=config.precision == "float16")
         self.optimizer = objective.optimizer_for(
             config,
@@ -80,6 +86,7 @@ class Trainer:
             index=lambda: self.batch.positions * processes.size + processes.rank,
         )
         self.progress = Progress(config, data, processes, self.model, self.optimizer, scaler)
+        self.progress.keeps_last = self.tightens
         if config.resume:
             self.progress.resume()
 
@@ -152,7 +159,8 @@ class Trainer:
             tqdm(total=total, initial=done, unit="step", disable=quiet, mininterval=0.5) as bar,
         ):
             for epoch in range(first_epoch, config.epochs):
-                row = self.progress.end_epoch(monitor, self._epoch(epoch, network, schedule, bar))
+                row = self._epoch(epoch, network, schedule, bar, monitor)
+                row = self.progress.end_epoch(monitor, row)
                 shown = {key: f"{row[key]:.3f}" for key in ("loss", "clean", "robust")}
                 bar.set_postfix(shown, refresh=False)
 
@@ -162,6 +170,7 @@ class Trainer:
         network: nn.Module,
         schedule: torch.optim.lr_scheduler.LRScheduler,
         bar: tqdm[Any],
+        monitor: TensorBoardMonitor,
     ) -> dict[str, float]:
         start, losses, self.inner_passes = time.perf_counter(), [], 0
         settings = self.config.attack
@@ -175,11 +184,22 @@ class Trainer:
             losses.append(self._step(network, batch, next(held_out) if held_out else None))
             schedule.step()
             bar.update()
+            done = epoch * self.batches + number + 1
+            if self.tightens and plan.is_audited(done, self.config.epochs * self.batches):
+                self._tighten(monitor)
         return {
             "loss": float(torch.stack(losses).nanmean()),
             "inner_steps": self.inner_passes / self.batches,
             "seconds": time.perf_counter() - start,
         }
+
+    def _tighten(self, monitor: TensorBoardMonitor) -> None:
+        assert self.apart is not None
+        result = statement.audited(
+            self.model, self.bounds, self.apart, self.config, self.data, True
+        )
+        self.optimizer.tighten(result)
+        monitor.log_audit(result)
 
     def _batches(self, examples: Examples, count: int, first: int) -> Iterator[Batch]:
         """Draw an epoch of `count` examples, going through them again if they are fewer."""
@@ -210,9 +230,8 @@ class Trainer:
 
         def held_out_closure() -> Any:
             self.batch = held_out
-            needs_attack = set(config.constraints.stated()) & {*UNDER_ATTACK, *ON_ADVERSARY}
             plain = text.adapted(formulations.robust_loss, self.model)
-            return plain(network, self.attack if needs_attack else None, *self.batch[:3])
+            return plain(network, self.attack if self.attacks_held_out else None, *self.batch[:3])
 
         dtype, half = getattr(torch, config.precision), config.precision != "float32"
         with torch.autocast(self.processes.device.type, dtype if half else None, enabled=half):

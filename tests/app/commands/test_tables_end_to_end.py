@@ -156,14 +156,19 @@ def test_outputs_that_are_not_finite_give_no_class(capsys, no_picture):
     assert "not finite for line 3" in warned
 
 
-def test_a_rate_bound_is_measured_on_both_splits(no_picture):
-    bound = "constraints.false_negatives=0.05", "constraints.positive=no"
-    train(*JOB, *bound, "constraints.held_out=0.3", "out=run", "attack.eps=0", "data.drop=pay")
+def test_a_rate_bound_is_kept_and_measured_on_both_splits(no_picture):
+    job = *JOB, "constraints.positive=no", "attack.eps=0", "data.drop=pay"
+    train(*job, "out=free")
+    train(*job, "constraints.false_negatives=0.05", "constraints.held_out=0.3", "out=run")
     data = splits.load(Data(name="people.csv", drop="pay"))
     for split in ("train", "test"):
         inputs, labels = getattr(data, split)[:]
-        missed = (load_model("run")(inputs[labels == 0]).argmax(1) == 1).float().mean().item()
+        free, missed = (
+            (load_model(run)(inputs[labels == 0]).argmax(1) == 1).float().mean().item()
+            for run in ("free", "run")
+        )
         assert metrics("run")["bounds"]["false_negatives"][split] == pytest.approx(missed, abs=1e-6)
+        assert missed < free - 0.1
 
 
 def test_demographic_parity_narrows_the_gap_and_each_group_is_reported(capsys):
@@ -180,6 +185,9 @@ def test_demographic_parity_narrows_the_gap_and_each_group_is_reported(capsys):
     for sex, rate in rates("free", data.test)[0].items():
         found = metrics("free")["by_group"][sex]
         assert found["clean"]["positive_rate"] == pytest.approx(rate)
+    low, high = sorted(rates("free", data.test)[0].values())
+    between = metrics("free")["between_groups"]["clean"]["positive_rate"]
+    assert between == pytest.approx({"gap": high - low, "ratio": low / high})
     groups = metrics("free")["by_group"].values()
     robust = sum(own["examples"] * own["robust"]["accuracy"] for own in groups) / len(data.test)
     assert robust == pytest.approx(metrics("free")["robust_accuracy"])
@@ -204,3 +212,5 @@ def test_equal_opportunity_on_held_out_rows_and_a_dropped_group(no_picture):
     found = load_model("run")(examples[:][0]).argmax(1).numpy()
     gap = max(abs(found[SEX[examples.rows] == sex].mean() - found.mean()) for sex in "fm")
     assert metrics("run")["bounds"]["equal_opportunity"]["train"] == pytest.approx(gap)
+    last = torch.load("run/last.pt", weights_only=True)["history"][-1]
+    assert last["penalty/equal_opportunity"] > 0

@@ -74,6 +74,8 @@ def test_each_constraint_config_runs(name, key, capsys):
     out, err = capsys.readouterr()
     assert f"constraint {key}" in out
     assert ("fails on the training split" in err) == bool(found["bounds"])
+    last = torch.load(f"runs/{name}/last.pt", weights_only=True)["history"][-1]
+    assert f"value/{key}" in last and (last[f"multiplier/{key}"] > 0 or not found["bounds"])
 
 
 def test_the_loss_and_adversary_keys_each_change_what_is_learned(no_picture):
