@@ -20,6 +20,7 @@ nav:
       - constraints.md
       - statements.md
       - evaluation.md
+      - certificates.md
       - solve.md
       - stacks.md
       - distributed.md

@@ -7,6 +7,8 @@ from ._adversary.weights import WeightPerturbation
 from ._app.runs.checkpoints import load_model
 from ._audit.audit import audit
 from ._audit.calibrate import calibrate
+from ._certification.certify import Certification, certify
+from ._certification.smoothing import Smoothed
 from ._evaluation.curve import RobustnessCurve, robustness_curve
 from ._evaluation.robustness import Evaluation, evaluate
 from ._model.indexed import Indexed
@@ -21,6 +23,7 @@ from ._solving.status import Status
 __version__ = "0.3.0"
 
 __all__ = [
+    "Certification",
     "Constants",
     "Edits",
     "Evaluation",
@@ -29,12 +32,14 @@ __all__ = [
     "Muon",
     "Perturbation",
     "RobustnessCurve",
+    "Smoothed",
     "SolveResult",
     "Status",
     "TensorBoardMonitor",
     "WeightPerturbation",
     "audit",
     "calibrate",
+    "certify",
     "edits",
     "evaluate",
     "formulations",

@@ -36,6 +36,7 @@ LAYERS = [
     {"huggingface", "_huggingface", "lightning"},
     {"_audit"},
     {"formulations"},
+    {"_certification"},
     {"_evaluation", "_monitoring"},
     {"_optimizer"},
     {"_training", "_solving"},

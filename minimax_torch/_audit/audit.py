@@ -18,6 +18,7 @@ from ..formulations._outputs import Outputs, cross_entropy
 from .findings import finding
 from .groups import Groups
 from .passes import AuditPass, Options, require_classifier
+from .proved import ProvedLogits
 
 
 def audit(
@@ -88,6 +89,7 @@ class Auditor:
     ) -> None:
         self.attack, self.certified = attack, certified
         self.passes, self.groups = AuditPass(model, attack, options), Groups(groups)
+        self._proved = ProvedLogits(self.passes.evaluator.model)
         self.bounds = {name: self._own(name, bound) for name, bound in _named(bounds).items()}
         self._terms: dict[str, list[Terms]] = {name: [] for name in self.bounds}
 
@@ -156,6 +158,8 @@ class Auditor:
             self._terms[name].append(Terms(*(part.cpu().double() for part in own)))
 
     def _worst_logits(self, search: Search, counted: Tensor, goal: Goal) -> Tensor:
+        if self.certified:
+            return self._proved.logits(search, search.rows[counted], goal)
         return self.passes.worst_logits(search, search.rows[counted], goal)
 
 

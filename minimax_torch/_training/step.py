@@ -105,8 +105,8 @@ class Stepper:
 
             # 5. The outer loop (Algorithm 2).
             for value in values:
-                pace = rule.Pace.at(self.steps + 1, self.total_steps)
-                update.update(value, pace, results, passes.ranks)
+                schedule = rule.Schedule.at(self.steps + 1, self.total_steps)
+                update.update(value, schedule, results, passes.ranks)
 
             # 6. Warm starts (Zheng et al., 2020).
             self.game.commit(results.rows)
@@ -119,6 +119,8 @@ class Stepper:
             self.steps, self.skips = self.steps + 1, 0
         if values:
             update.warn_of_infeasible(values, results)
+            if self.total_steps is None:
+                update.warn_of_missing_length(values, self.steps)
         return True
 
     def _transaction(self, closures: Sequence[Closure], held_out: Closure | None) -> Tensor | None:

@@ -14,6 +14,7 @@ Examples:
     torch.Size([3])
 """
 
+from ._certified import certified_loss
 from ._distances import feature_distance_bound, transport_budget
 from ._drift import drift_bound, embedding_loss
 from ._errors import class_error_bound, class_loss_bound, clean_error_bound, with_surrogate
@@ -24,6 +25,7 @@ from ._rates import false_positive_bound, recall_bound
 
 __all__ = [
     "Outputs",
+    "certified_loss",
     "class_error_bound",
     "class_loss_bound",
     "class_weighted_loss",

@@ -12,6 +12,9 @@ RECIPES = {
     ),
     "trades": lambda v: v["result"].clean_accuracy >= 0.95 and v["result"].robust_accuracy >= 0.78,
     "mart": lambda v: v["result"].clean_accuracy >= 0.95 and v["result"].robust_accuracy >= 0.78,
+    "certified_training": lambda v: (
+        v["proved"].certified_accuracy > max(0.7, v["attacked"].robust_accuracy - 0.1)
+    ),
     "accuracy_floor": lambda v: abs(v["error"] - v["BOUND"]) < 0.01,
     "no_class_left_behind": lambda v: (
         v["optimizer"].metrics["violation/class_loss"] < 0.1 * v["BOUND"]

@@ -1,4 +1,4 @@
-"""The paced multiplier update."""
+"""The scheduled multiplier update."""
 
 import math
 

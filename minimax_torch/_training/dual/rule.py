@@ -1,4 +1,4 @@
-"""The multiplier update on minibatches: Algorithm 2's, in small steps that the run's length paces.
+"""The multiplier update on minibatches: Algorithm 2's, in small steps that follow the run's length.
 
 For each entry of a constraint, with c its value on the batch at step t of T:
 
@@ -12,8 +12,8 @@ For each entry of a constraint, with c its value on the batch at step t of T:
 Only c / s enters, so a constraint's units do not matter. The step sizes add up to 9, so lambda can
 grow by a factor of e^9 in a run of any length. They start small: early on a bound fails because the
 model is untrained, and a multiplier that grew then would wind up. They end small: as the learning
-rate falls the weights answer slowly, and a multiplier that kept its pace would overshoot. The last
-term aims one standard error inside the bound, or else half of all runs would end outside it.
+rate falls the weights answer slowly, and a multiplier that kept its step size would overshoot. The
+last term aims one standard error inside the bound, or else half of all runs would end outside it.
 
 The penalty damps the multipliers only if it acts at once. With a longer mean in m, entries that
 compete, such as the bounds of two similar classes, overshoot in turns until the run ends.
@@ -51,8 +51,8 @@ class DualSettings:
         shortest_run: And the run is taken to be at least this long.
         largest_step: The cap on eta, which only the shortest runs meet.
         largest_value: The cap on c in lambda's update, in units of s.
-        unpaced_step: The eta and a of the adversary's constraints, and of deterministic problems.
-        unpaced_memory: The longest memory of their s, in steps.
+        unscheduled_step: Eta and a, for the adversary's constraints and deterministic problems.
+        unscheduled_memory: The longest memory of their s, in steps.
         held_out_margin: The least margin on held-out batches, in units of s. The same examples come
             round again, and say no more about new data the second time.
         infeasible: A constraint looks so once lambda * c is this many times the largest loss.
@@ -66,13 +66,13 @@ class DualSettings:
     shortest_run: int = 1000
     largest_step: float = 0.25
     largest_value: float = 10.0
-    unpaced_step: float = 0.05
-    unpaced_memory: int = 100
+    unscheduled_step: float = 0.05
+    unscheduled_memory: int = 100
     held_out_margin: float = 0.2
     infeasible: float = 30.0
 
     def __post_init__(self) -> None:
-        if min(vars(self).values()) <= 0 or max(self.largest_step, self.unpaced_step) > 1:
+        if min(vars(self).values()) <= 0 or max(self.largest_step, self.unscheduled_step) > 1:
             raise ValueError(f"The multiplier update's settings are out of range: {self}")
 
 
@@ -81,7 +81,7 @@ SETTINGS = DualSettings()
 RECENT_PARTS = 10
 
 
-class Pace(NamedTuple):
+class Schedule(NamedTuple):
     """What the run's length sets: eta, a, and the memory of s in steps."""
 
     eta: float
@@ -90,8 +90,8 @@ class Pace(NamedTuple):
     done: float  # the share of the run that is over
 
     @classmethod
-    def at(cls, step: int, total_steps: int | None) -> Pace:
-        """Return the pace of a step, counted from 1."""
+    def at(cls, step: int, total_steps: int | None) -> Schedule:
+        """Return the schedule of a step, counted from 1."""
         assumed = max(SETTINGS.shortest_run, step / SETTINGS.share_done)
         length = total_steps if total_steps and step <= total_steps else assumed
         return cls(
@@ -102,8 +102,8 @@ class Pace(NamedTuple):
         )
 
 
-def is_paced(found: BatchValue) -> bool:
-    """Say whether the run's length paces this constraint.
+def is_scheduled(found: BatchValue) -> bool:
+    """Say whether this constraint's multiplier follows the schedule.
 
     The adversary answers a multiplier within the step, and must keep its bounds throughout the
     run. So its constraints have no pacing, phase-in or margin.
@@ -126,28 +126,32 @@ def estimate(found: BatchValue) -> tuple[Tensor, Tensor]:
     return mean, dual.multiplier.addcmul(dual.penalty, clipped).clamp_(min=dual.floor)
 
 
-def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
+def update(dual: SharedMultipliers, found: BatchValue, schedule: Schedule) -> None:
     """Apply the rule to one step's value. Absent entries stay as they are."""
     constraint, value = found.constraint, found.value
-    paced = is_paced(found)
-    memory = pace.scale_steps if paced else min(pace.scale_steps, SETTINGS.unpaced_memory)
+    scheduled = is_scheduled(found)
+    memory = (
+        schedule.scale_steps
+        if scheduled
+        else min(schedule.scale_steps, SETTINGS.unscheduled_memory)
+    )
     t = dual.updates = dual.updates + 1
     present = found.examples.sign()
     dual.seen, dual.examples = dual.seen + present, dual.examples + found.examples
     share = found.examples / dual.examples.clamp(min=1e-9)  # this batch's, of all examples so far
     recent = _gain(share, RECENT_PARTS)
     dual.recent = dual.recent.lerp(value, recent)
-    dual.latest = dual.latest.lerp(cast(Tensor, found.estimate), recent if paced else present)
+    dual.latest = dual.latest.lerp(cast(Tensor, found.estimate), recent if scheduled else present)
 
     # lambda. Its s and rho are the last step's: if they depended on this c, they would bias it.
     largest = SETTINGS.largest_value * dual.scale
     push = value.clamp(-largest, largest)
     if not dual.noisy:
         push = push * deterministic.track(dual, value, present, constraint.on_adversary)
-    elif paced and dual.floor == 0:
+    elif scheduled and dual.floor == 0:
         steps = dual.seen.clamp(1, SETTINGS.held_out_margin**-2 if found.held_out else None)
         push = push.addcmul_(dual.scale, steps.rsqrt_())
-    eta = pace.eta if paced else SETTINGS.unpaced_step
+    eta = schedule.eta if scheduled else SETTINGS.unscheduled_step
     moved = dual.multiplier.addcmul(dual.penalty, push.mul_(share), value=eta * t)
     limit = dual.peak.reciprocal().mul_(SAFEGUARD)
     dual.multiplier = moved.clamp_(-limit, limit) if dual.floor else moved.relu_().clamp_(max=limit)
@@ -161,7 +165,13 @@ def update(dual: SharedMultipliers, found: BatchValue, pace: Pace) -> None:
 
     # rho. A value that has only ever been rounding has no scale, and must not be blown up to one.
     inverse = (dual.peak > 8 * torch.finfo(value.dtype).eps) / dual.scale.clamp(min=1e-12)
-    first = 0.0 if constraint.penalty else pace.first_multiplier if paced else SETTINGS.unpaced_step
+    first = (
+        0.0
+        if constraint.penalty
+        else schedule.first_multiplier
+        if scheduled
+        else SETTINGS.unscheduled_step
+    )
     phase_in = 1.0 if constraint.on_adversary else min(1.0, t / memory)
     size = dual.multiplier.abs() if dual.floor else dual.multiplier
     dual.penalty = size.add(inverse, alpha=first * phase_in).mul_(inverse)

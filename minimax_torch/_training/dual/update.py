@@ -28,7 +28,7 @@ def defer_reads(values: Iterable[BatchValue], steps: int, checks: DeferredChecks
             checks.means[f"infeasible/{constraint.name}"] = rule.looks_infeasible(constraint.dual)
 
 
-def update(found: BatchValue, pace: rule.Pace, results: CheckResults, ranks: Ranks) -> None:
+def update(found: BatchValue, schedule: rule.Schedule, results: CheckResults, ranks: Ranks) -> None:
     """Move one constraint's multipliers and penalty."""
     constraint, value, estimate = found.constraint, found.value, found.estimate
     assert estimate is not None
@@ -38,9 +38,9 @@ def update(found: BatchValue, pace: rule.Pace, results: CheckResults, ranks: Ran
         loss = results.means["loss"]
         dual.largest_loss = max(dual.largest_loss, abs(loss))
         deterministic.observe(dual, loss, results.means[f"sum/{constraint.name}"])
-        rule.update(dual, found, pace)
+        rule.update(dual, found, schedule)
         if constraint.audited is not None:
-            tightening.tighten(constraint, dual, pace.done, ranks)
+            tightening.tighten(constraint, dual, schedule.done, ranks)
     else:
         value, estimate = (ranks.join(rows, results.examples) for rows in (value, estimate))
         index = None if found.index is None else ranks.join(found.index, results.examples)
@@ -62,7 +62,7 @@ def warn_of_infeasible(values: Iterable[BatchValue], results: CheckResults) -> N
 
 def warn_of_missing_length(values: Iterable[BatchValue], steps: int) -> None:
     """Warn, at one step of a run without `total_steps`, if a multiplier would need it."""
-    names = [repr(found.constraint.name) for found in values if rule.is_paced(found)]
+    names = [repr(found.constraint.name) for found in values if rule.is_scheduled(found)]
     if steps == NOISE_KNOWN and names:
         warnings.warn(
             f"Constraint {', '.join(names)} is trained on minibatches without total_steps, so its "

@@ -18,7 +18,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..dual.rule import is_paced
+from ..dual.rule import is_scheduled
 from ..dual.values import BatchValue
 from ..runtime.deferred_checks import CheckResults, DeferredChecks
 
@@ -36,7 +36,7 @@ class UpdateClipping:
     @staticmethod
     def defer_reads(values: Iterable[BatchValue], norm: Tensor, checks: DeferredChecks) -> None:
         """Have the step's one read fetch the gradient's norm, if a multiplier has a schedule."""
-        estimates = [cast(Tensor, found.estimate).any() for found in values if is_paced(found)]
+        estimates = [cast(Tensor, found.estimate).any() for found in values if is_scheduled(found)]
         if estimates:
             checks.means["gradient_norm"] = norm
             checks.means["active"] = functools.reduce(torch.logical_or, estimates)

@@ -1,0 +1,1 @@
+"""Proofs of robustness: interval bounds, linear bounds and randomized smoothing."""
