@@ -111,8 +111,8 @@ class TensorBoardMonitor:
             return
         accuracies = result.robust_by_class
         names = {k: self._classes[k] if self._classes else str(k) for k in accuracies}
-        for label in accuracies if len(accuracies) <= MOST_CURVES else ():
-            self._writer.add_scalar(f"robust_by_class/{names[label]}", accuracies[label], step)
+        if len(accuracies) <= MOST_CURVES:
+            self._write(step, {f"robust_by_class/{names[k]}": accuracies[k] for k in accuracies})
         shown = result.labels[: len(result.examples[0])].tolist()
         caption = ", ".join(_escaped(str(names[label])) for label in shown)
         self._writer.add_text("examples/labels", caption, step)

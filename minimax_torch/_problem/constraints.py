@@ -17,7 +17,6 @@ from .empty_means import mask_empty_means
 from .multipliers import ExampleMultipliers, SharedMultipliers
 
 NO_OUTPUTS = object()
-PooledBound = Bound
 
 
 @dataclass
@@ -49,9 +48,7 @@ class Constraint:
     @property
     def multiplier(self) -> Tensor | None:
         """The present estimate of the multipliers."""
-        if isinstance(self.dual, ExampleMultipliers):
-            return self.dual.table[: self.dual.rows].clone()
-        return None if self.dual is None else self.dual.latest
+        return None if self.dual is None else self.dual.estimates
 
     def __call__(self, outputs: Any) -> tuple[Tensor, Tensor | None]:
         """Return the value and, if the callable gives them, the examples counted in each entry."""
@@ -96,12 +93,9 @@ class Constraint:
                 f"Constraint {self.name!r} is per example, but returned shape {tuple(value.shape)} "
                 f"for a batch of {examples}. If it is not, register it with per_example=False."
             )
-        if isinstance(self.dual, SharedMultipliers):
-            known, new = self.dual.multiplier.shape, value.shape
-        elif self.dual is not None:
-            known, new = self.dual.table.shape[1:], value.shape[1:]
-        else:
+        if self.dual is None:
             return
+        known, new = self.dual.entry_shape, value.shape[1:] if self.per_example else value.shape
         if known != new:
             raise ValueError(
                 f"Constraint {self.name!r} returned entries of shape {tuple(new)}, but its "

@@ -59,6 +59,16 @@ class SharedMultipliers:
         state |= {"average": value, "recent": value, "scale": size, "peak": size}
         return cls(floor, mean_square=size.square(), **state)  # type: ignore[arg-type]
 
+    @property
+    def estimates(self) -> Tensor:
+        """The present estimate of the multipliers."""
+        return self.latest
+
+    @property
+    def entry_shape(self) -> torch.Size:
+        """The shape of the constraint's value."""
+        return self.multiplier.shape
+
     def resume(self, multiplier: Tensor) -> None:
         """Go on from a solved problem, whose active values are too near zero to show a scale."""
         self.multiplier = self.latest = multiplier
@@ -86,6 +96,16 @@ class ExampleMultipliers:
         one = value.new_ones(())
         table = value.new_zeros((1, *value.shape[1:]))
         return cls(floor, table, 0, one * (penalty or 1.0), one * 0, one * 0, one * 0, one * 0)
+
+    @property
+    def estimates(self) -> Tensor:
+        """The present estimate of the multipliers, with a row for each example."""
+        return self.table[: self.rows].clone()
+
+    @property
+    def entry_shape(self) -> torch.Size:
+        """The shape of one example's value."""
+        return self.table.shape[1:]
 
     def lookup(self, index: Tensor) -> Tensor:
         """Return the examples' multipliers: zero for those not seen before."""

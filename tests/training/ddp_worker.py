@@ -18,7 +18,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from minimax_torch import FALOptimizer, Muon, formulations
+from minimax_torch import FALOptimizer, Muon, audit, formulations
 
 rank = int(sys.argv[1])
 dist.init_process_group("gloo", init_method=f"file://{sys.argv[2]}", rank=rank, world_size=2)
@@ -59,6 +59,22 @@ for step in range(8):
     alone.train(1, step)
     shared.optimizer.step(own_step(shared, step))
 assert_same(shared.model.state_dict(), alone.model.state_dict(), tol=1e-6)
+
+# Ranks that audit their own examples take the same shift, which is the mean of their own ones.
+bounds = {"error": formulations.class_error_bound(0.3)}
+shared, *alone = (Rig(coupled=False, wrap=wrap) for wrap in (DistributedDataParallel, None, None))
+for rig, part in zip((shared, *alone), (rank, 0, 1), strict=True):
+    rig.optimizer.add_constraint(bounds["error"], name="error")
+    rig.train(3)
+    own = rig.inputs[part::2], rig.labels[part::2]
+    rig.optimizer.tighten(audit(rig.model, own, rig.attack, bounds, quick=True))
+    rig.train(1, 3)
+shifts = [
+    r.optimizer.state_dict()["fal"]["constraints"]["error"]["shift"] for r in (shared, *alone)
+]
+assert_ranks_agree(shifts[0])
+assert_same(shifts[0], (shifts[1] + shifts[2]) / 2, tol=1e-6)
+assert not torch.allclose(shifts[1], shifts[2])
 
 # With BatchNorm and reshuffled examples the ranks agree, and inner passes communicate nothing.
 rig = Rig(nn.BatchNorm1d(8), wrap=DistributedDataParallel)
