@@ -1,7 +1,8 @@
 """Stated bounds on new data: how often "holds" is claimed, how often it is false, and its cost.
 
-Each run draws 6,000 rows of a table. The truth is the level on up to 20,000 of its other rows,
-under `evaluate`'s attack. $ADULT is the folder of adult.data and adult.test; $PHISHING is the CSV.
+Each run draws some rows of a table, and holds a third of them out. The truth is the level on up to
+20,000 other rows, under `evaluate`'s attack.
+$ADULT is the folder of adult.data and adult.test; $PHISHING is the CSV.
 """
 
 from __future__ import annotations
@@ -22,9 +23,8 @@ from torch import Tensor, nn
 
 from minimax_torch import FALOptimizer, Perturbation, audit, calibrate, evaluate, formulations
 
-KEYS = ["table", "bound", "method", "seed"]
-ROWS, TRUTH, STEPS, BATCH_SIZE, PEAK_LR = 6000, 20_000, 400, 128, 5e-3
-HELD_OUT = 2000  # of the rows, for every method that holds some out
+KEYS = ["table", "rows", "bound", "method", "seed"]
+TRUTH, STEPS, BATCH_SIZE, PEAK_LR = 20_000, 400, 128, 5e-3
 AUDITS = range(STEPS // 5, STEPS, STEPS // 10)
 
 
@@ -71,11 +71,11 @@ class Network(nn.Sequential):
 class Resample:
     """One draw of the rows, and the methods that are compared on it."""
 
-    def __init__(self, table: Table, kind: str, seed: int) -> None:
+    def __init__(self, table: Table, kind: str, rows: int, seed: int) -> None:
         self.table, self.kind, self.seed = table, kind, seed
         order = torch.randperm(len(table.labels), generator=torch.Generator().manual_seed(seed))
-        self.held_out, self.training = order[:HELD_OUT], order[HELD_OUT:ROWS]
-        self.new = order[ROWS : ROWS + TRUTH]
+        self.held_out, self.training = order[: rows // 3], order[rows // 3 : rows]
+        self.new = order[rows : rows + TRUTH]
 
     def data(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         return self.table.inputs[rows], self.table.labels[rows]
@@ -105,7 +105,7 @@ class Resample:
 
         for step in range(STEPS):
             if audited is not None and step in AUDITS:
-                optimizer.tighten(audit(model, self.data(audited), attack, bounds, quick=True))
+                optimizer.tighten(audit(model, [self.data(audited)], attack, bounds, quick=True))
             optimizer.step(closure(rows), held_out=closure(self.held_out) if held_out else None)
             schedule.step()
         return model
@@ -114,7 +114,7 @@ class Resample:
         return Claim(self.train(self.training, bounded=True, held_out=True), True)
 
     def by_ours(self) -> Claim:
-        held_out = self.data(self.held_out)
+        held_out = [self.data(self.held_out)]  # as one batch
         if self.kind == "misses":
             model = self.train(self.training, bounded=True)
             return Claim(calibrate(model, held_out, self.attack(), self.bound()), True)
@@ -138,7 +138,7 @@ class Resample:
         with torch.no_grad():
             predicted = (model(inputs)[:, 0] > 0).float()
         if self.kind == "misses":
-            found = evaluate(model, self.data(self.new[labels == 1]), self.attack())
+            found = evaluate(model, [self.data(self.new[labels == 1])], self.attack())
             over = 1 - found.robust_accuracy - self.table.misses
         else:
             rates = [predicted[inputs[:, -1] == group].mean() for group in (0, 1)]
@@ -197,7 +197,7 @@ METHODS = {"held_out": Resample.by_held_out, "ours": Resample.by_ours, "peer": R
 
 def print_table() -> None:
     rows = common.recorded("statements", KEYS)
-    for key, runs in common.grouped(rows, "table", "bound", "method").items():
+    for key, runs in common.grouped(rows, *KEYS[:-1]).items():
         claimed = [run for run in runs if run["holds"]]
         false = sum(run["over"] > 0 for run in claimed)
         means = (statistics.mean(run[name] for run in runs) for name in ("over", "accuracy"))
@@ -210,16 +210,17 @@ def main() -> None:
         tables={"nargs": "*", "default": [*TABLES]},
         bounds={"nargs": "*", "default": ["misses", "parity"]},
         methods={"nargs": "*", "default": [*METHODS]},
+        rows={"type": int, "default": 6000},
         seeds={"nargs": 2, "type": int, "default": [0, 40], "help": "the first, and the end"},
     )
     warnings.simplefilter("ignore", FutureWarning)
     for name in options.tables:
         for kind in options.bounds:
             for seed in range(*options.seeds):
-                resample = Resample(TABLES[name](), kind, seed)
+                resample = Resample(TABLES[name](), kind, options.rows, seed)
                 for method in options.methods:
                     model, holds = METHODS[method](resample)
-                    row = dict(zip(KEYS, (name, kind, method, seed), strict=True))
+                    row = dict(zip(KEYS, (name, options.rows, kind, method, seed), strict=True))
                     common.record("statements", row | {"holds": holds} | resample.truth(model))
     print_table()
 
