@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._adversary.edits.edits import Edits
 from .._evaluation.robustness import evaluate
+from .._model.calls import OnRows
 from .._model.outputs import find_logits
 from .._model.rows import take
 from .._model.texts import is_texts
@@ -72,17 +73,6 @@ def worst_edits(
     for row, example in zip(rows.tolist(), result.adversarial, strict=True):
         worst[row] = example if isinstance(example, str) else example.to(worst[row])
     return editable.with_examples(worst if is_texts(worst) else torch.stack(worst))
-
-
-class OnRows(nn.Module):
-    """The logits as a function of what is attacked, for some of a batch's rows."""
-
-    def __init__(self, model: nn.Module, run: Callable[[Any, Tensor], Any]) -> None:
-        super().__init__()
-        self.model, self.run = model, run
-
-    def forward(self, attacked: Any, rows: Tensor) -> Tensor:
-        return find_logits(self.run(attacked, rows))
 
 
 class _Tokens:

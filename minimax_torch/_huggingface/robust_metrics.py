@@ -20,10 +20,10 @@ from .._adversary.examples import Perturb
 from .._adversary.perturbation import Perturbation
 from .._evaluation.robustness import evaluate
 from .._evaluation.tasks import is_right
+from .._model.calls import OnRows
 from .._model.modes import under_attack
 from .._model.rows import take
 from .._tensors import upcast
-from .edits import OnRows
 from .inputs import AttackedModel, Inputs, Perturber
 from .labels import IGNORED, Labels
 

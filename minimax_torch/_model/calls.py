@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._torch_internals import uncompiled
 from .exported import Arguments
 from .layers import on_output
+from .outputs import find_logits
 from .rows import joined, take, tensors_in
 from .texts import NumberedTexts
 
@@ -67,6 +68,17 @@ class Examples:
             targets=self.targets[rows],
             mask=take(self.mask, rows, len(self)),
         )
+
+
+class OnRows(nn.Module):
+    """The logits as a function of what is attacked, for some of a batch's rows."""
+
+    def __init__(self, model: nn.Module, run: Callable[[Any, Tensor], Any]) -> None:
+        super().__init__()
+        self.model, self.run = model, run
+
+    def forward(self, attacked: Any, rows: Tensor) -> Tensor:
+        return find_logits(self.run(attacked, rows))
 
 
 class BatchCall:

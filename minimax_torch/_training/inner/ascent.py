@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._adversary.base import Adversary
 from ..._adversary.edits.adversary import EditAdversary
+from ..._adversary.examples import ExampleAdversary
 from ..runtime.deferred_checks import CheckResults
 from ..runtime.passes import Passes
 from . import edits
@@ -45,7 +46,12 @@ class Ascent:
         for adversary in self.passes.game.adversaries:
             if isinstance(adversary, EditAdversary):
                 edits.search(self.passes, adversary, self.steps)
-        self.perturbations.run(self.steps, self.state.schedule.plan(self.steps, total_steps))
+        ramped = any(
+            isinstance(adversary, ExampleAdversary) and adversary.ramp is not None
+            for adversary in self.passes.game.adversaries
+        )
+        plan = self.state.schedule.plan(self.steps, total_steps, ramped)
+        self.perturbations.run(self.steps, plan)
         if self.tensors is not None:
             self.tensors.run(self.steps, self.state.step_size)
         for adversary in self.passes.game.adversaries:

@@ -34,6 +34,7 @@ class ScheduleSettings:
     Attributes:
         warm_up: Against a full attack, an untrained model's quickest gain is to ignore its input,
             and most of its ReLUs die. So steps from random starts grow over this many batches.
+            A `Perturbation`'s ramp does the same job, and takes the warm-up's place.
         warm_up_share: The largest share of a run of known length that the warm-up takes.
         cold_step: The first step from a random start (Wong, Rice and Kolter, 2020).
         min_step: The least `length`; the most is 1. A shorter step lags behind the weights
@@ -120,12 +121,14 @@ class AttackSchedule:
     gap: float = 0.0  # the last probe's
     restart: bool = False
 
-    def plan(self, fixed: int | None, total_steps: int | None = None) -> Plan:
+    def plan(self, fixed: int | None, total_steps: int | None = None, ramped: bool = False) -> Plan:
         """Plan a step. A `fixed` number of passes switches the warm-up and the probes off."""
         if fixed:
             return Plan(fixed, SETTINGS.cold_step, self.length, probing=False)
         batch = self.count + 1
         warm_up = min(SETTINGS.warm_up, SETTINGS.warm_up_share * (total_steps or math.inf))
+        if ramped:
+            warm_up = 1
         cold_step = SETTINGS.cold_step * min(1.0, batch / warm_up)
         probing = batch >= warm_up and batch % SETTINGS.probe_period == 0
         return Plan(int(self.passes), cold_step, self.length, probing, self.restart, batch)
