@@ -117,21 +117,48 @@ def solved(matrices: Tensor, vectors: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrices, vectors[..., None])[0][..., 0]
 
 
+def moved(tensor: Tensor, device: torch.device | None, copy: bool = False) -> Tensor:
+    """Return the tensor on the device, and in float32 if that has no float64, as MPS has none."""
+    try:
+        return tensor.to(device, copy=copy)
+    except TypeError:
+        if tensor.dtype != torch.float64:
+            raise
+        return tensor.float().to(device)
+
+
 @contextlib.contextmanager
-def without_tf32() -> Iterator[None]:
-    """Switch TF32 off for a while: it rounds to about 1e-3."""
-    cudnn: Any = torch.backends.cudnn
+def without_tf32(cudnn: bool = True) -> Iterator[None]:
+    """Switch TF32 off for a while, in matrix products and in `cudnn`: it rounds to about 1e-3.
+
+    torch has two sets of switches and forbids a mix, so this uses the set that the user did.
+    """
+    backends: Any = torch.backends
     with contextlib.ExitStack() as stack:
-        try:
-            matmul, convolutions = torch.get_float32_matmul_precision(), cudnn.allow_tf32
-        except RuntimeError:  # the user has set torch's newer switches, and it forbids a mix
-            for owner in (torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn):
-                stack.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
-                owner.fp32_precision = "ieee"
+
+        def switch(owner: Any, name: str, value: Any) -> None:
+            if getattr(owner, name) != value:
+                stack.callback(setattr, owner, name, getattr(owner, name))
+                setattr(owner, name, value)
+
+        if _has_newer_precisions():
+            # Parents come first, so that a switch which only follows its parent goes on doing so.
+            owners = [backends, backends.cudnn, backends.cuda.matmul]
+            for owner in owners + [backends.cudnn.conv, backends.cudnn.rnn] * cudnn:
+                switch(owner, "fp32_precision", "ieee")
         else:
-            if matmul != "highest":
+            if (matmul := torch.get_float32_matmul_precision()) != "highest":
                 stack.callback(torch.set_float32_matmul_precision, matmul)
                 torch.set_float32_matmul_precision("highest")
-            stack.callback(setattr, cudnn, "allow_tf32", convolutions)
-            cudnn.allow_tf32 = False
+            if cudnn:
+                switch(backends.cudnn, "allow_tf32", False)
         yield
+
+
+def _has_newer_precisions() -> bool:
+    """Say whether the user has set an `fp32_precision`, which torch has from 2.9."""
+    try:
+        torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
+    except RuntimeError:
+        return True
+    return getattr(torch.backends.cudnn, "fp32_precision", "none") != "none"
