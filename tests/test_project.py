@@ -25,6 +25,7 @@ LAYERS = [
     {"_app.commands"},
     {"_app.reports"},
     {"_app.runs"},
+    {"_app.threats"},
     {"_app.models"},
     {"_legacy.readers", "_legacy.tables"},
     {"_app.data"},

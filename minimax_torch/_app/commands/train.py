@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from .. import threats
 from ..config import loading as configs
 from ..config import yaml_file
 from ..config.yaml_file import Settings
@@ -37,8 +38,10 @@ def train(words: list[str]) -> None:
                 group.on_rank_zero(lambda: run_data.for_training(folder, config) and None)
             data, record = run_data.for_training(folder, config)
             group.say(splits.summary(data, config.data.name))
+            group.say(threats.announce(config, data))
             trainer = Trainer(config, data, group, record)
             group.on_rank_zero(lambda: run_folder.write(config, record))
+            run_folder.use_copies(config, folder)
             group.on_rank_zero(lambda: run_data.write_split(folder, data, config.data))
             trainer.run()
             steps = trainer.optimizer.steps

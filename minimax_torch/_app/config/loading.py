@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ..._adversary.norms import NORMS
 from ..errors import UsageError
+from . import columns
 from .bounds import BOUNDS
 from .schema import (
     FORMAT,
@@ -24,13 +25,14 @@ from .schema import (
     Config,
     Loss,
 )
-from .yaml_file import Settings
+from .yaml_file import Settings, in_mapping
 
 KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 NOT_FOR_TEXT = (
     *("constraints.transport", "constraints.feature_distance", "class_weights.enabled"),
     *("evaluation.save", "data.fixed"),
 )
+NOT_FOR_EDITS = ("attack.ramp", "attack.ramp_epochs", "attack.concavity")
 # What other tools call our keys.
 USUAL_NAMES = {
     "dataset": "data.name",
@@ -92,6 +94,8 @@ def build(settings: Settings) -> Config:
             f"The config has format {version}, newer than {FORMAT}. Upgrade minimax_torch."
         )
     for key, text in settings.items():
+        if in_mapping(key):
+            continue
         if key not in keys:
             if text is None and any(known.startswith(f"{key}.") for known in keys):
                 continue
@@ -104,7 +108,10 @@ def build(settings: Settings) -> Config:
             raise UsageError(f"{key} must be {KINDS[kind]}, got {text!r}.") from None
         _check_limits(key, OmegaConf.select(config, key), field)
     result = typing.cast(Config, OmegaConf.to_object(config))
+    result.attack.columns = columns.read("attack.columns", settings)
+    result.evaluation.columns = columns.read("evaluation.columns", settings, result.attack.columns)
     _check_together(result)
+    _check_attackers(result)
     return result
 
 
@@ -117,7 +124,8 @@ def with_recipe(settings: Settings) -> Settings:
     config = build(settings)
     pretrained = config.model.weights or config.model.name.startswith("hf:")
     other_problem = config.constraints.stated() or config.class_weights.enabled
-    if pretrained or other_problem or config.loss.name != Loss.name or not config.attack.eps:
+    attacked = config.attack.eps if config.attack.columns is None else config.attack.columns
+    if pretrained or other_problem or config.loss.name != Loss.name or not attacked:
         return settings
     own_optimizer = settings.keys() & {*RECIPE_OPTIMIZER, "optimizer.weight_decay"}
     delay = {} if "loss.logit_pairing" in settings else RECIPE_DELAY
@@ -193,6 +201,24 @@ def _check_limits(key: str, value: Any, field: dataclasses.Field[Any]) -> None:
             raise UsageError(f"{key} must be at least {bound}, got {value}.")
         if (limit == "above" and value <= bound) or (limit == "below" and value >= bound):
             raise UsageError(f"{key} must be {limit} {bound}, got {value}.")
+
+
+def _check_attackers(config: Config) -> None:
+    values = flat(config)
+    for section in ("attack", "evaluation"):
+        for key in (f"{section}.typos", f"{section}.synonyms"):
+            if values[key] is not None and config.data.text is None:
+                raise UsageError(f"{key} needs data.text, the column of texts.")
+        has_columns = config.attack.columns or values[f"{section}.columns"]
+        if values[f"{section}.max_switches"] is not None and not has_columns:
+            raise UsageError(
+                f"{section}.max_switches counts switched categories. Name them, as in "
+                f"{section}.columns.occupation=any."
+            )
+    if config.attack.typos is not None or config.attack.synonyms is not None:
+        for key in NOT_FOR_EDITS:
+            if values.get(key):
+                raise UsageError(f"{key} does not go with attack.typos or attack.synonyms.")
 
 
 def _check_together(config: Config) -> None:

@@ -70,6 +70,12 @@ class Attack:
     steps: int | None = _key(None, least=1)
     max_bytes: int = _key(2**30, least=0)
     weight_radius: float = _key(0.0, least=0)
+    columns: dict[str, Any] | None = None
+    max_switches: int | None = _key(None, least=0)
+    whole_numbers: bool = True
+    typos: int | None = _key(None, least=0, below=101)
+    synonyms: str | None = None
+    swaps: int = _key(1, least=0, below=101)
 
 
 @dataclass
@@ -128,6 +134,12 @@ class Evaluation:
     autoattack: str = _key("standard", choices=("standard", "apgd", "off"))
     autoattack_examples: int = _key(500, least=1)
     save: bool = False
+    columns: dict[str, Any] | None = None
+    max_switches: int | None = _key(None, least=0)
+    whole_numbers: bool | None = None
+    typos: int | None = _key(None, least=0, below=101)
+    synonyms: str | None = None
+    swaps: int | None = _key(None, least=0, below=101)
 
     def pgd(self) -> dict[str, int]:
         """Return the settings of plain PGD if either is set, and else nothing."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -21,6 +22,7 @@ LISTS = (
     *("data.fixed", "data.drop", "data.missing", "data.numeric", "data.categorical"),
     *("data.classes", "model.mean", "model.std"),
 )
+MAPPINGS = ("attack.columns", "evaluation.columns")  # whose own keys are the user's names
 
 Settings = dict[str, str | None]
 
@@ -42,7 +44,7 @@ def parse(raw: bytes) -> Settings:
     """Return the settings in a file's bytes."""
     if len(raw) > MOST_BYTES:
         raise UsageError(f"is larger than {MOST_BYTES // 1024} KiB, the limit for a config.")
-    text = _decoded(raw)
+    text = decoded(raw)
     try:
         _check_expansion(text)
         documents = list(yaml.compose_all(text, yaml.SafeLoader))
@@ -61,7 +63,42 @@ def parse(raw: bytes) -> Settings:
     return dict(_flattened(documents[0], ""))
 
 
-def _decoded(raw: bytes) -> str:
+def in_mapping(key: str) -> bool:
+    """Say whether a key is one of `MAPPINGS`, or an entry of one."""
+    return any(key == own or key.startswith(f"{own}.") for own in MAPPINGS)
+
+
+def value_of(key: str, text: str) -> Any:
+    """Return the dicts, lists and strings that a key's YAML stands for."""
+    try:
+        _check_expansion(text)
+        return _plain(yaml.compose(text, yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        problem = getattr(error, "problem", None) or first_line(error)
+        raise UsageError(f"{key}={text} is not valid YAML: {problem}. Put it in quotes.") from None
+    except UsageError as error:
+        raise UsageError(f"{key}: {error}") from None
+
+
+def _plain(node: yaml.Node | None) -> Any:
+    if node is None or node.tag.endswith(":null"):
+        return None
+    if isinstance(node, yaml.ScalarNode):
+        return node.value
+    if isinstance(node, yaml.SequenceNode):
+        return list(map(_plain, node.value))
+    entries: dict[str, Any] = {}
+    for key, value in node.value:
+        if not isinstance(key, yaml.ScalarNode):
+            raise UsageError(f"the key on line {key.start_mark.line + 1} is not a name.")
+        if key.value in entries:
+            raise UsageError(f"the column {key.value} is named twice.")
+        entries[key.value] = _plain(value)
+    return entries
+
+
+def decoded(raw: bytes) -> str:
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32."""
     try:
         # YAML tells its encodings apart by the same rule as JSON. \x1a is DOS's end-of-file mark.
         return raw.decode(json.detect_encoding(raw)).rstrip("\x1a")
@@ -116,7 +153,9 @@ def _flattened(mapping: yaml.MappingNode, prefix: str) -> Iterator[tuple[str, st
         if name in seen:
             raise UsageError(f"{name} is set twice; the second time on line {line}.")
         seen.add(name)
-        if isinstance(value, yaml.MappingNode):
+        if in_mapping(name) and not isinstance(value, yaml.ScalarNode):
+            yield name, json.dumps(_plain(value), ensure_ascii=False)
+        elif isinstance(value, yaml.MappingNode):
             yield from _flattened(value, prefix if key.value == "<<" else f"{name}.")
         elif isinstance(value, yaml.ScalarNode):
             yield name, None if value.tag.endswith(":null") else value.value

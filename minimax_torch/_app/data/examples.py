@@ -20,6 +20,7 @@ from .raw import LazyInputs, Stream
 
 # Evaluation takes this many examples at once, or fewer if they would have more numbers than that.
 MOST_EXAMPLES, MOST_NUMBERS = 250, 2**22
+MOST_TEXTS = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,11 +33,14 @@ class Examples:
     size: tuple[int, ...] | None = None  # that images are resized to
     workers: int | None = None
     groups: Tensor | None = None  # each example's protected group
+    texts: np.ndarray | None = None  # that the source's rows of token ids stand for
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def __getitem__(self, index: Tensor | slice) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, index: Tensor | slice) -> tuple[Any, Tensor]:
+        if self.source is self.texts:
+            return self.source[self.rows[index].numpy()].tolist(), self.labels[index]
         inputs = self.part(index).stored
         inputs = inputs / 255 if inputs.dtype == torch.uint8 else inputs
         if self.size and inputs.ndim == 4 and inputs.shape[2:] != self.size:
@@ -62,6 +66,8 @@ class Examples:
     @property
     def evaluation_batch(self) -> int:
         """The number of examples to evaluate at once."""
+        if self.source is self.texts:
+            return MOST_TEXTS
         return max(1, min(MOST_EXAMPLES, MOST_NUMBERS // math.prod(self.shape)))
 
     def part(self, index: Tensor | slice) -> Examples:
@@ -70,6 +76,11 @@ class Examples:
         return dataclasses.replace(
             self, rows=self.rows[index], labels=self.labels[index], groups=groups
         )
+
+    def as_texts(self) -> Examples:
+        """Return the examples with lists of strings as their inputs, in place of token ids."""
+        assert self.texts is not None
+        return dataclasses.replace(self, source=self.texts)
 
     def sample(self, most: int) -> Examples:
         """Return up to `most` examples: always the same, and a fair draw even from sorted data."""
@@ -97,7 +108,7 @@ class Examples:
     def with_progress(self, title: str) -> Iterable[tuple[Tensor, Tensor]]:
         """Return all batches, with a progress bar if they take a while."""
         total = math.ceil(len(self) / self.evaluation_batch)
-        return tqdm(self.batches(), title, total, leave=False, unit="batch", delay=2)
+        return tqdm(self.batches(), title, total, leave=False, unit="batch", delay=2, disable=None)
 
     def hold_out(self, count: int, source: str) -> tuple[Examples, Examples]:
         """Split `count` examples off, each class in proportion."""

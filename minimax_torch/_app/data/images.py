@@ -121,7 +121,9 @@ def _usual_size(paths: list[str], source: Path) -> tuple[int, int]:
 
 def _decoded(files: ImageFiles, split: str) -> np.ndarray:
     images = np.empty(files.shape, np.uint8)
-    for row in tqdm(range(len(images)), f"reading {split}", unit="image", delay=2, leave=False):
+    for row in tqdm(
+        range(len(images)), f"reading {split}", unit="image", delay=2, leave=False, disable=None
+    ):
         images[row] = files[np.array([row])][0]
     return images
 

@@ -118,7 +118,9 @@ def _is_arrays(value: Any) -> bool:
 
 
 def _items(dataset: Any, split: str) -> Any:
-    rows = tqdm(range(len(dataset)), f"reading {split}", unit="example", delay=2, leave=False)
+    rows = tqdm(
+        range(len(dataset)), f"reading {split}", unit="example", delay=2, leave=False, disable=None
+    )
     return (dataset[row] for row in rows)
 
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from ..config.schema import Data
 from ..errors import UsageError
@@ -63,10 +62,6 @@ class Splits:
     def table(self) -> Schema | None:
         """The schema, if the inputs are a table's features."""
         return None if self.text else self.schema
-
-    def eps(self, eps: float) -> float | Tensor:
-        """Return a radius in the inputs' own units: for a table, a share of each column's range."""
-        return eps if self.table is None else eps * torch.tensor(self.table.eps_scales())
 
 
 def load(config: Data, expected: Expected | None = None) -> Splits:
@@ -211,6 +206,7 @@ def _encoded(data: Splits, raw: dict[str, Raw], config: Data, expected: Expected
     first = next(name for name, table in tables.items() if table is fitted_on.source)
     schema = expected.schema
     inputs: dict[str, Any] = {}
+    texts: dict[str, np.ndarray] = {}
     group = config.group and _column(raw[first], config.group, "data.group")
     if schema is None:
         if config.text is not None:
@@ -226,7 +222,8 @@ def _encoded(data: Splits, raw: dict[str, Raw], config: Data, expected: Expected
     for name in sorted(tables, key=lambda name: (name != first, name)):
         if schema.text:
             assert expected.tokenize is not None
-            inputs[name] = expected.tokenize(schema.texts(tables[name]), width)
+            texts[name] = schema.texts(tables[name])
+            inputs[name] = expected.tokenize(texts[name], width)
             width = inputs[name].shape[1]
         elif name not in inputs:
             inputs[name] = schema.encode(tables[name], config)
@@ -237,7 +234,9 @@ def _encoded(data: Splits, raw: dict[str, Raw], config: Data, expected: Expected
     for split_name, part in data.parts.items():
         name = next(name for name, table in tables.items() if table is part.source)
         own = torch.from_numpy(groups[name])[part.rows] if groups else None
-        parts[split_name] = Examples(inputs[name], part.rows, part.labels, groups=own)
+        parts[split_name] = Examples(
+            inputs[name], part.rows, part.labels, groups=own, texts=texts.get(name)
+        )
     bounds = None if schema.text else schema.bounds(list(inputs.values()))
     return dataclasses.replace(
         data, **parts, fingerprint=digest.hexdigest(), schema=schema, bounds=bounds, groups=names

@@ -1,12 +1,13 @@
 """Text classifiers, and the attack on their word embeddings (Miyato et al., 2017).
 
-A text is a row of token ids, padded with -1.
+A text is a row of token ids, padded with -1. An attacker who edits texts passes strings.
 """
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -30,7 +31,7 @@ TEXTS_PER_CALL = 16  # of a tokenizer, which keeps all that it cuts off until th
 
 
 class TextClassifier(Thresholded):
-    """Maps token ids to logits.
+    """Maps token ids, or a list of strings, to logits.
 
     Attributes:
         architecture: The arguments of `architectures.build` that make this model again.
@@ -55,7 +56,16 @@ class TextClassifier(Thresholded):
 
     def tokenize(self, texts: Iterable[str]) -> Tensor:
         """Return the model's inputs for these texts."""
-        return torch.from_numpy(tokenizer_for(self.architecture)(texts, self.width))
+        return torch.from_numpy(self._tokenizer(texts, self.width))
+
+    def encode(self, texts: Iterable[str]) -> Tensor:
+        """Return the same on the model's device, with no remark on texts that are cut."""
+        ids = torch.from_numpy(self._tokenizer(texts, self.width, quiet=True))
+        return ids.to(self.embeddings.weight.device)
+
+    @functools.cached_property
+    def _tokenizer(self) -> Tokenizer:
+        return tokenizer_for(self.architecture)
 
     def example_inputs(self, count: int) -> Tensor:
         """Return a batch of valid inputs, for checking and tracing the model."""
@@ -66,9 +76,11 @@ class TextClassifier(Thresholded):
         return ids.masked_fill(ids == PADDING, self.network.config.pad_token_id)
 
     def forward(
-        self, input_ids: Tensor, attention_mask: Tensor | None = None, offsets: Tensor | None = None
+        self, input_ids: Any, attention_mask: Tensor | None = None, offsets: Tensor | None = None
     ) -> Tensor:
         """`offsets` are added to the embeddings. With a mask, the ids keep their width."""
+        if isinstance(input_ids, (list, tuple)):
+            input_ids = self.encode(input_ids)
         if attention_mask is None:
             input_ids = input_ids if torch.compiler.is_compiling() else _trimmed(input_ids)
             attention_mask = (input_ids != PADDING).long()
@@ -88,7 +100,9 @@ class Tokenizer:
     tokenizer: Any
     limit: int
 
-    def __call__(self, texts: Iterable[Any], width: int | None = None) -> np.ndarray:
+    def __call__(
+        self, texts: Iterable[Any], width: int | None = None, quiet: bool = False
+    ) -> np.ndarray:
         """Cut or pad each text to `width` tokens, or to the longest. Missing ones are empty."""
         strings = [text if isinstance(text, str) else "" for text in texts]
         limit = min(width or self.limit, self.limit)
@@ -104,8 +118,9 @@ class Tokenizer:
 
         rows = encode(strings, limit + 1)
         long = [number for number, row in enumerate(rows) if len(row) > limit]
-        if long:
+        if long and not quiet:
             remark(f"{len(long)} of {len(rows)} texts are cut to {limit} tokens.")
+        if long:
             for number, row in zip(long, encode([strings[n] for n in long], limit), strict=True):
                 rows[number] = row
         # A tokenizer without special tokens gives an empty text none, but a model needs one.
@@ -134,18 +149,20 @@ def tokenizer_for(architecture: Mapping[str, Any]) -> Tokenizer:
 
 
 def adapted(loss: Callable[..., Any], model: nn.Module) -> Callable[..., Any]:
-    """Let a loss such as `robust_loss` take token ids, if the model is a text classifier."""
+    """Let a loss such as `robust_loss` take a text classifier's token ids or strings."""
     if not isinstance(model, TextClassifier):
         return loss
 
-    def on_embeddings(network: Any, attack: Any, ids: Tensor, *rest: Tensor) -> Any:
+    def on_texts(network: Any, attack: Any, ids: Any, *rest: Tensor) -> Any:
+        if not isinstance(ids, Tensor):  # encoded here, outside a compiled network
+            return loss(lambda texts: network(model.encode(texts)), attack, ids, *rest)
         # Offsets of the full width, so that stored perturbations line up from batch to batch.
         zeros = torch.zeros(*ids.shape, model.embeddings.weight.shape[1], device=ids.device)
         real = (ids != PADDING)[..., None]
         value, outputs = loss(lambda z: network(ids, offsets=z), attack, zeros, *rest, mask=real)
         return value, outputs._replace(batch={"input_ids": ids})
 
-    return on_embeddings
+    return on_texts
 
 
 def batches(model: nn.Module, data: Any) -> Any:

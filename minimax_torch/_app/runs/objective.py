@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ... import formulations
+from ..._adversary.edits.edits import Edits
 from ..._adversary.perturbation import Perturbation
 from ..._adversary.weights import WeightPerturbation
 from ..._muon import Muon
 from ..._optimizer.optimizer import FALOptimizer
 from ..._problem.bound import Bound
+from .. import threats
 from ..config.bounds import BOUNDS, Parts
 from ..config.schema import Config, Loss
 from ..data.splits import Splits
@@ -36,12 +38,9 @@ LOSSES: dict[str, Any] = {
 PAIRING_PERIOD = 3
 
 
-def training_attack(config: Config, data: Splits) -> Perturbation:
+def training_attack(config: Config, data: Splits) -> Any:
     """Return the adversary that the run trains against."""
-    return Perturbation(
-        config.attack.norm,
-        data.eps(config.attack.eps),
-        bounds=data.bounds,
+    return threats.trained(config, data).attack(
         concavity=config.attack.concavity,
         max_bytes=config.attack.max_bytes,
         seed=config.seed,
@@ -60,8 +59,7 @@ def loss_for(loss: Loss, step: int, batches: int) -> Callable[..., Any]:
 
 def evaluation_attack(config: Config, data: Splits, factor: float = 1.0) -> Perturbation:
     """Return the attack that the run is judged by: by default, the one it was trained against."""
-    norm, eps = config.evaluation.norm or config.attack.norm, factor * config.evaluated_eps()
-    return Perturbation(norm, data.eps(eps), bounds=data.bounds)
+    return threats.judged(config, data).attack(factor)
 
 
 def positive_class(config: Config, data: Splits) -> int:
@@ -96,7 +94,7 @@ def constraints_for(
 def optimizer_for(
     config: Config,
     model: nn.Module,
-    attack: Perturbation,
+    attack: Perturbation | Edits,
     constraints: dict[str, Any],
     scaler: torch.amp.GradScaler,
     total_steps: int | None,

@@ -13,14 +13,13 @@ from ..._evaluation.robustness import Evaluation
 from ..._monitoring.monitor import TensorBoardMonitor
 from ..._optimizer.optimizer import FALOptimizer
 from ..._optimizer.state import copied
+from .. import threats
 from ..config.schema import Config
 from ..data.raw import remark
 from ..data.splits import Splits
 from ..errors import UsageError
-from ..models import text
 from ..models.initialization import laid_out
 from . import checkpoints
-from .objective import evaluation_attack
 from .processes import Processes
 
 # An epoch whose constraints are within this share of their bounds may be chosen as the best.
@@ -135,10 +134,10 @@ class Progress:
         return state | {"fal": state["fal"] | {"perturbation": store}}
 
     def _validate(self, model: nn.Module) -> Evaluation:
-        settings, attack = self.config.evaluation, evaluation_attack(self.config, self.data)
-        batches = self.data.validation.sample(settings.examples).with_progress("validating")
-        cheap = {"steps": VALIDATION_STEPS, "restarts": 1} if settings.pgd() else {"quick": True}
-        return text.evaluate(model, batches, attack, progress=False, **cheap)
+        threat = threats.judged(self.config, self.data)
+        examples = self.data.validation.sample(self.config.evaluation.examples)
+        cheap = {"steps": VALIDATION_STEPS, "restarts": 1} if threat.pgd else {"quick": True}
+        return threat.evaluate(model, examples, "validating", **cheap)
 
     def _score(self, row: dict[str, float]) -> tuple[float, float]:
         """Rank an epoch: first by keeping the stated bounds, then by held-out robust accuracy."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 import json
@@ -18,13 +19,18 @@ from ..config import loading as configs
 from ..config import yaml_file
 from ..config.schema import Config
 from ..config.yaml_file import Settings
+from ..data.raw import remark
 from ..data.sources import names_a_path
 from ..errors import UsageError
 from ..files import PARTIAL, write_atomically
 from ..text import listed
+from ..threats import synonyms
 
 CONFIG, RECORD, SPLIT, LOCK = "config.yaml", "run.json", "split.npz", ".lock"
+# The run's own copies of the files that these keys name.
+COPIES = {"attack.synonyms": "synonyms.json", "evaluation.synonyms": "synonyms-evaluation.json"}
 OWN_FILES = (CONFIG, RECORD, SPLIT, "best.pt", "last.pt", "reference.pt", "metrics.json")
+OWN_FILES += tuple(COPIES.values())
 # Keys that say how a table's file is written, which may differ from file to file.
 FILE_KEYS = ("data.header", "data.decimal", "data.encoding", "data.sheet", "data.missing")
 PATHS = ("data.name", "data.root", "data.test_file", "model.weights")
@@ -86,7 +92,7 @@ def plan(settings: Settings, folder: Path) -> Config:
     config = absolute(configs.build(configs.with_recipe(settings)))
     if config.resume:
         saved = saved_settings(folder)
-        config = absolute(configs.build(saved | settings))
+        config = absolute(configs.build(saved | _without_copied(settings, saved)))
         before = configs.flat(configs.build(saved))
         for key, value in configs.flat(config).items():
             if value != before[key] and not key.startswith(FREE_ON_RESUME):
@@ -96,6 +102,22 @@ def plan(settings: Settings, folder: Path) -> Config:
                 )
     config.out = str(folder)
     return config
+
+
+def _without_copied(settings: Settings, saved: Settings) -> Settings:
+    """Let a resumed run go on with its own synonyms, whatever has become of their file."""
+    kept = dict(settings)
+    for key in COPIES:
+        given, own = settings.get(key), saved.get(key)
+        if not (given and own):
+            continue
+        exists = Path(given).expanduser().is_file()
+        if exists and key.startswith(FREE_ON_RESUME):
+            continue
+        del kept[key]
+        if exists and synonyms.read(given) != synonyms.read(own):
+            remark(f"{given} is not what the run began with. It goes on with its copy, {own}.")
+    return kept
 
 
 def saved_settings(folder: Path) -> Settings:
@@ -110,11 +132,16 @@ def saved_settings(folder: Path) -> Settings:
             with contextlib.suppress(ValueError):  # on another drive
                 moved = os.path.abspath(folder / os.path.relpath(path, origin))
                 settings[key] = moved if os.path.exists(moved) else path
+    for key, name in COPIES.items():
+        if settings.get(key):
+            settings[key] = os.path.abspath(folder / name)
     return settings
 
 
 def with_changes(saved: Settings, changes: Settings) -> Settings:
     """Apply a command's keys to a run's settings. Words for a missing cell add to the run's own."""
+    if changes.get("evaluation.eps"):  # asks for a ball, in place of the run's other attacker
+        saved = saved | {f"evaluation.{key}": None for key in ("columns", "typos", "synonyms")}
     settings = saved | changes
     if saved.get("data.missing") and changes.get("data.missing"):
         words = listed(saved["data.missing"]) + listed(changes["data.missing"])
@@ -141,8 +168,20 @@ def write(config: Config, record: Record) -> None:
     fields = dataclasses.asdict(record) | {"folder": os.path.abspath(folder)}
     content = json.dumps({"format": legacy.RECORD_FORMAT, **fields})
     write_atomically(folder / RECORD, content.encode())
-    fresh = dataclasses.replace(config, out=None, resume=False)
+    for key, name in COPIES.items():
+        if source := configs.flat(config)[key]:
+            write_atomically(folder / name, json.dumps(synonyms.read(source)).encode())
+    fresh = dataclasses.replace(copy.deepcopy(config), out=None, resume=False)
+    use_copies(fresh, folder)
     write_atomically(folder / CONFIG, configs.to_yaml(fresh).encode())
+
+
+def use_copies(config: Config, folder: Path) -> None:
+    """Point the config at the copies that `write` made."""
+    for key, name in COPIES.items():
+        section = getattr(config, key.partition(".")[0])
+        if section.synonyms:
+            section.synonyms = os.path.abspath(folder / name)
 
 
 def check_not_its_own(path: Path, folder: Path) -> None:

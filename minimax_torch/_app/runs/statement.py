@@ -15,11 +15,11 @@ from ..._audit.audit import Auditor
 from ..._audit.calibrate import calibrate
 from ..._audit.passes import Options
 from ..._problem.verdicts import Audit
+from .. import threats
 from ..config.schema import Config
 from ..data.examples import Examples
 from ..data.splits import Splits
 from ..errors import UsageError
-from ..models import text
 from . import checkpoints, objective
 
 CONFIDENCE = 0.95  # of the verdicts in a run that states none
@@ -60,16 +60,16 @@ def audited(
     quick: bool = False,
 ) -> Audit:
     """Audit a split under the threat model that the run is judged by."""
-    attack = objective.evaluation_attack(config, data)
+    threat = threats.judged(config, data)
     auditor = Auditor(
         model,
-        None if attack.threat_model.idle else attack,
+        None if threat.idle else threat.attack(),
         bounds,
         examples.groups,
         False,
         Options(quick=quick, progress=False, probabilities=False),
     )
-    batches = text.batches(model, examples.with_progress("auditing"))
+    batches = threat.batches(model, examples, "auditing")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # the run's evaluations give them
         return auditor.run(
@@ -106,7 +106,10 @@ def require_enough(config: Config, data: Splits, bounds: dict[str, Any], apart: 
 
 def judged_by(config: Config) -> list[Any]:
     """Return what may change of the threat model after training, as a checkpoint records it."""
-    return [config.evaluation.norm or config.attack.norm, config.evaluated_eps()]
+    keys = threats.keys.judged(config)
+    if keys.eps is not None and config.evaluation.whole_numbers is None:
+        return [keys.norm, keys.eps]
+    return threats.keys.identity(keys)
 
 
 def set_threshold(
@@ -117,13 +120,14 @@ def set_threshold(
     if best.get("calibrated") == judged_by(config):
         return
     model: Any = checkpoints.model_of(best).to(device)
+    threat = threats.judged(config, data)
     (bound,) = model_bounds(config, data, model, None).values()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         shifted = calibrate(
             model,
-            text.batches(model, apart.batches()),
-            objective.evaluation_attack(config, data),
+            threat.batches(model, apart, "calibrating"),
+            threat.attack(),
             bound,
             confidence=config.constraints.confidence or CONFIDENCE,
             probabilities=False,

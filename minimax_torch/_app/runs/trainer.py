@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from ... import formulations
 from ..._audit import plan
 from ..._monitoring.monitor import TensorBoardMonitor
+from .. import threats
 from ..config import loading as configs
 from ..config.schema import Config
 from ..data import augment
@@ -32,7 +33,7 @@ from .run_folder import Record
 class Batch(NamedTuple):
     """Examples on the device."""
 
-    inputs: Tensor
+    inputs: Any  # a tensor, or a list of strings
     labels: Tensor
     positions: Tensor  # within the rank's shard
     groups: Tensor | None
@@ -47,6 +48,7 @@ class Trainer:
                 "class_weights.enabled solves on the full batch. Run it without torchrun."
             )
         self.config, self.data, self.processes = config, data, processes
+        self.threat = threats.trained(config, data)
         self.model = self._model()
         # Held-out examples serve the audits of a run with a confidence, and else every step.
         confident = bool(config.constraints.confidence)
@@ -180,7 +182,7 @@ class Trainer:
         for number, batch in enumerate(batches):
             if settings.ramp_epochs:
                 share = (epoch + (number + 1) / self.batches) / settings.ramp_epochs
-                self.attack.eps = self.data.eps(settings.eps * min(1.0, share))
+                self.attack.eps = self.threat.eps(min(1.0, share))
             losses.append(self._step(network, batch, next(held_out) if held_out else None))
             schedule.step()
             bar.update()
@@ -206,10 +208,13 @@ class Trainer:
         device, rounds = self.processes.device, math.ceil(count / len(examples))
         order = torch.cat([torch.randperm(len(examples)) for _ in range(rounds)])[:count]
         on_device = (order + first).to(device).tensor_split(self.batches)
+        examples = self.threat.examples(examples)
         loaded = examples.batches(order.tensor_split(self.batches), pinned=device.type == "cuda")
         groups = None if examples.groups is None else examples.groups.to(device)
-        for pair, positions in zip(loaded, on_device, strict=True):
-            inputs, labels = (part.to(device, non_blocking=part.is_pinned()) for part in pair)
+        for (inputs, labels), positions in zip(loaded, on_device, strict=True):
+            labels = labels.to(device, non_blocking=labels.is_pinned())
+            if isinstance(inputs, Tensor):
+                inputs = inputs.to(device, non_blocking=inputs.is_pinned())
             yield Batch(
                 inputs, labels, positions, None if groups is None else groups[positions - first]
             )

@@ -43,7 +43,7 @@ def test_the_model_takes_raw_units_and_only_free_columns_move(capsys, no_picture
     assert load_model("runs/people")(rows).argmax(1).tolist() == [0, 1]
     data = splits.load(Data(name="people.csv"))
     moves = np.load("runs/people/adversarial.npz")["x"] - data.test.sample(2000)[:][0].numpy()
-    radius = 0.02 * np.ptp(PAY[data.train.rows])
+    radius = np.floor(0.02 * np.ptp(PAY[data.train.rows]))  # the pay is in whole numbers
     assert np.abs(moves).max(0).tolist() == pytest.approx([0, radius, 0, 0], rel=1e-4)
     assert "Its columns are age" in refused(capsys, "train", "data.name=people.csv", "data.label=x")
 

@@ -98,7 +98,9 @@ def _column(
     if not stated:
         _check_meaning(reader, name, values, low, high)
     span, fill = float(np.ptp(seen)), float(np.median(seen))
-    return {"name": name, "fill": fill, "range": span, "low": low, "high": high, **spelling}
+    whole = low.is_integer() and high.is_integer() and not (values[given] % 1).any()
+    limits = {"range": span, "low": low, "high": high, "whole": whole}
+    return {"name": name, "fill": fill, **limits, **spelling}
 
 
 def _number_spelling(reader: NumberReader, name: str, stated: str | None) -> dict[str, Any] | None:

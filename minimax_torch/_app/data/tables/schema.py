@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 from typing import Any
 
@@ -27,8 +28,8 @@ class Schema:
         columns: A dict for each column that the model takes, with its "name". A categorical column
             has "categories", each a feature of 0 or 1. A numeric column is a feature in its own
             units. It has the "fill" for missing cells, its "range" over the training split, and
-            whether the attack "moves" it; its "low" and "high" in the training file; and perhaps
-            a "unit", and words that mean "missing".
+            whether the attack "moves" it; its "low" and "high" in the training file, and
+            whether all are "whole" there; and perhaps a "unit", and words that mean "missing".
         label: The column of classes.
         text: The column that a text classifier takes, in place of `columns`.
         names: All of the training file's columns, for later files that have no header.
@@ -52,6 +53,15 @@ class Schema:
             for column in self.columns
             for category in column.get("categories", [None])
         ]
+
+    @functools.cached_property
+    def positions(self) -> dict[str, range]:
+        """Each column's places among the features."""
+        found, start = {}, 0
+        for column in self.columns:
+            stop = start + len(column.get("categories", [None]))
+            found[column["name"]], start = range(start, stop), stop
+        return found
 
     def eps_scales(self) -> list[float]:
         """Return what each feature's eps is a share of: its range, or 0 if it is fixed."""
@@ -161,8 +171,7 @@ class Schema:
             else:
                 kind = f"number{' in ' + column['unit'] if column.get('unit') else ''}, "
                 kind += f"{column['low']:g} to {column['high']:g}, "
-                kind += f"missing as {column['fill']:g}, "
-                kind += f"moves by eps * {column['range']:g}" if column["moves"] else "fixed"
+                kind += f"missing as {column['fill']:g}"
             lines.append(f"{column['name']:<{width}}  {kind}")
         if len(self.columns) > most:
             lines.append(f"and {len(self.columns) - most} more")
