@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,8 @@ import pandas as pd
 import torch
 from torch import nn
 
+from .. import threats
 from ..config import loading as configs
-from ..config.schema import Config
 from ..data import arrays, folders, images, listings
 from ..data.examples import Examples
 from ..data.raw import remark
@@ -22,9 +23,8 @@ from ..data.sources import Reader
 from ..data.splits import Splits
 from ..data.tables.table import Table, cell_text, some
 from ..errors import UsageError
-from ..models import text
-from ..reports import predictions
-from ..runs import checkpoints, objective, processes, run_data, run_folder
+from ..reports import changes, predictions
+from ..runs import checkpoints, processes, run_data, run_folder
 from ..text import encodable
 
 KEYS = ("out", "device", "evaluation.", "data.workers", "data.layout", *run_folder.FILE_KEYS)
@@ -35,11 +35,13 @@ def predict(words: list[str]) -> None:
     if len(words) < 2 or any("=" in word and not Path(word).exists() for word in words[:2]):
         raise UsageError("Usage: minimax-torch predict RUN_DIR FILE_OR_FOLDER [key=value ...]")
     folder, source = (Path(word).expanduser() for word in words[:2])
-    changes = configs.overrides(words[2:])
-    attacked = configs.flag("attack", changes.pop("attack", None))
+    given = configs.overrides(words[2:])
+    keys = threats.as_evaluation(given)
+    # Whoever states an attacker wants the attack.
+    attacked = configs.flag("attack", keys.pop("attack", str(keys.keys() != given.keys())))
     settings = run_folder.saved_settings(folder) | {"device": "auto", "out": None}
-    config = configs.build(run_folder.with_changes(settings, changes))
-    for key in changes:
+    config = configs.build(run_folder.with_changes(settings, keys))
+    for key in keys:
         if not key.startswith(KEYS):
             raise UsageError(f"predict takes no {key}. Set out, attack, device or evaluation.*.")
     out = Path(config.out).expanduser() if config.out else None
@@ -55,16 +57,18 @@ def predict(words: list[str]) -> None:
     confidence, labels = _classified(model, data.test, device)
     answered = confidence.isfinite()
     _explain_unanswered(data.test, answered, table.iloc[readable, 0])
-    # A user's model may have more outputs than the data had classes.
-    unnamed = range(len(data.classes), int(labels.max()) + 1)
-    names = [*map(encodable, data.classes), *map(str, unnamed)]
-    results = {
-        "class": np.array(names, object)[labels[answered].numpy()],
+    results: dict[str, Any] = {
+        "class": changes.named(labels[answered], data.classes),
         "confidence": confidence[answered].double().numpy().round(4),
     }
     if attacked:
         examples = dataclasses.replace(data.test, labels=labels).part(answered)
-        results["robust"] = _robust(model, examples, config, data)
+        threat = threats.judged(config, data)
+        print(threat.describe(), file=sys.stdout if out else sys.stderr)
+        with warnings.catch_warnings():
+            # New rows may well be all of one class.
+            warnings.filterwarnings("ignore", "The model has collapsed")
+            results |= _attacked(model, examples, threat)
     rows = table.index[readable][answered.numpy()]
     table = table.drop(columns=list(results), errors="ignore").join(pd.DataFrame(results, rows))
     if out:
@@ -104,18 +108,28 @@ def _explain_unanswered(examples: Examples, answered: torch.Tensor, names: pd.Se
         remark(f"No class is given: {problem}")
 
 
-def _robust(model: nn.Module, examples: Examples, config: Config, data: Splits) -> np.ndarray:
-    """Say which predictions survive the attack."""
-    with warnings.catch_warnings():
-        # New rows may well be all of one class.
-        warnings.filterwarnings("ignore", "The model has collapsed")
-        return text.evaluate(
-            model,
-            examples.with_progress("attacking"),
-            objective.evaluation_attack(config, data),
-            progress=False,
-            **config.evaluation.pgd(),
-        ).robust.numpy()
+def _attacked(model: nn.Module, examples: Examples, threat: threats.Threat) -> dict[str, Any]:
+    """Return the columns that say which predictions survive the attack, and what breaks others."""
+    data, shown = threat.data, threat.shown()
+    result = threat.evaluate(model, examples, "attacking", keep=threat.readable, **threat.pgd)
+    columns: dict[str, Any] = {"robust": result.robust.numpy()}
+    if data.schema is None or not (data.text or threat.keys.columns):
+        return columns
+    columns["threat_model"] = threat.label
+    if shown is not threat:
+        result = shown.evaluate(model, examples, shown.label, keep=True)
+        columns["robust_to_one_typo"] = result.robust.numpy()
+    if data.text:
+        name, words = "edited", result.adversarial
+    else:
+        before, after = (
+            changes.cells(data.schema, x) for x in (examples[:][0], result.adversarial)
+        )
+        name, words = "changes", changes.in_words(before, after)
+    classes = changes.named(changes.predicted(model, result.adversarial), data.classes)
+    for key, cells in (("attacked_class", classes), (name, words)):
+        columns[key] = np.where(result.robust.numpy(), "", np.array(cells, object))
+    return columns
 
 
 def _read(source: Path, reader: Reader) -> tuple[pd.DataFrame, np.ndarray, Splits]:
@@ -124,12 +138,14 @@ def _read(source: Path, reader: Reader) -> tuple[pd.DataFrame, np.ndarray, Split
     assert expected.shape and expected.classes
     schema, is_array = expected.schema, source.suffix.lower() in (".npy", ".npz")
     inputs: Any
+    texts = None
     bounds: Any = (0, 1)
     if schema is not None:
         table = _table(source, is_array, reader)
         names, readable = _row_names(table, schema.identifiers), schema.readable(table, config)
         if expected.tokenize:
-            inputs, bounds = expected.tokenize(schema.texts(table), expected.shape[0]), None
+            texts = schema.texts(table)
+            inputs, bounds = expected.tokenize(texts, expected.shape[0]), None
         else:
             # If no row is readable, encoding them all gives the error.
             inputs = schema.encode(table.where(readable) if readable.any() else table, config)
@@ -144,7 +160,7 @@ def _read(source: Path, reader: Reader) -> tuple[pd.DataFrame, np.ndarray, Split
     else:
         raise UsageError(f"The model takes arrays of shape {expected.shape}. Give an .npy file.")
     rows = torch.arange(inputs.shape[0])
-    test = Examples(inputs, rows, 0 * rows, tuple(expected.shape[1:]), config.workers)
+    test = Examples(inputs, rows, 0 * rows, tuple(expected.shape[1:]), config.workers, texts=texts)
     if test.shape != expected.shape:
         raise UsageError(
             f"{source} has examples of shape {tuple(test.shape)}, but the model takes "

@@ -34,6 +34,7 @@ class Examples:
     workers: int | None = None
     groups: Tensor | None = None  # each example's protected group
     texts: np.ndarray | None = None  # that the source's rows of token ids stand for
+    lines: np.ndarray | None = None  # of the source's rows, in their table
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -235,7 +235,12 @@ def _encoded(data: Splits, raw: dict[str, Raw], config: Data, expected: Expected
         name = next(name for name, table in tables.items() if table is part.source)
         own = torch.from_numpy(groups[name])[part.rows] if groups else None
         parts[split_name] = Examples(
-            inputs[name], part.rows, part.labels, groups=own, texts=texts.get(name)
+            inputs[name],
+            part.rows,
+            part.labels,
+            groups=own,
+            texts=texts.get(name),
+            lines=tables[name].lines,
         )
     bounds = None if schema.text else schema.bounds(list(inputs.values()))
     return dataclasses.replace(

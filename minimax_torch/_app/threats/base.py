@@ -95,6 +95,10 @@ class Threat:
         batches = self.batches(model, examples, title)
         return evaluate(model, batches, self.attack(factor), **{"progress": False} | settings)
 
+    def shown(self) -> Threat:
+        """Return the threat model whose attacked examples people are shown."""
+        return self
+
     def settings(self) -> Settings:
         """Return the keys that judge any run by this threat model."""
         stated: dict[str, Any] = self._stated()._asdict()

@@ -36,8 +36,8 @@ class EmbeddingBall(Threat):
     def batches(self, model: nn.Module, examples: Examples, title: str) -> Any:
         return text.batches(model, super().batches(model, examples, title))
 
-    def one_typo(self) -> TextEdits:
-        """Return the threat model that a report sets beside this one."""
+    def shown(self) -> Threat:
+        """Return one typo: moved embeddings are no sentence."""
         return TextEdits(Keys(typos=1, swaps=0), self.config, self.data)
 
     def _details(self) -> list[str]:
