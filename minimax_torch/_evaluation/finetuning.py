@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +25,8 @@ from .results import by_class
 from .robustness import Data, evaluate
 
 RAMP = (0.25, 0.75)
-ROBUST_PULL = 0.5  # a model is robust already if the attack's pull is less
+# A model is robust already if the attack's pull is less. docs/adversaries.md has typical values.
+ROBUST_PULL = 0.4
 SAMPLE, PGD_STEPS = 64, 3  # of the measurement
 CHANCE_MARGIN = 1.1  # a balanced accuracy within this factor of chance counts as a constant's
 
@@ -63,7 +65,7 @@ def choose_ramp(
     """Choose the ramp of eps for fine-tuning: (0.25, 0.75), or none if the model is robust already.
 
     Three steps of PGD pull the logits of 64 examples toward their batch's mean. The model is robust
-    already if they get less than half the way. No label is used, so its head may be new. The result
+    already if they get less than 40% of the way. No label is used, so its head may be new. The result
     has the ``ramp`` and the measured ``pull``, and prints as a sentence.
 
     Args:
@@ -124,6 +126,14 @@ def pull_sums(model: OnRows, inputs: Tensor, mask: Tensor | None, attack: Pertur
         )
     moved = (result.clean - result.robust).sum()  # a score is minus the loss
     return torch.tensor([float(moved), float(way.square().sum())], device="cpu").double()
+
+
+def refitted(ramp: Sequence[float] | None, planned: int, total: int) -> tuple[float, float] | None:
+    """Return a ramp for a run that was resumed with more steps, so that eps does not fall back."""
+    if ramp is None:
+        return None
+    scale = min(1.0, planned / total)
+    return ramp[0] * scale, ramp[1] * scale
 
 
 def is_constant(right: Tensor, labels: Tensor) -> bool:

@@ -16,6 +16,7 @@ class Thresholded(nn.Module):
     """A run's model. Once calibrated, it has a `logit_shift` for each class among its weights."""
 
     logit_shift: Tensor | None
+    pretrained = False  # whether `initialization` gave it trained weights
 
     def __init__(self) -> None:
         super().__init__()

@@ -79,7 +79,7 @@ def create(name: str, files: Files, classes: int) -> nn.Module:
             words = library.AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
             known = (words.pad_token_id, words.eos_token_id, words.unk_token_id, 0)
             config.pad_token_id = next(token for token in known if token is not None)
-        auto = _auto_class(library, text="tokenizer_config.json" in files)
+        auto = auto_class(library, text="tokenizer_config.json" in files)
         return auto.from_config(config, dtype=torch.float32, trust_remote_code=False)
 
 
@@ -99,7 +99,7 @@ def tokenizer(name: str, files: Files) -> tuple[Any, int | None]:
 def pretrained_state(name: str, text: bool, classes: list[str]) -> State:
     """Return the published weights. A head that knows these classes by name gets their order."""
     with _loading(name) as (library, source):
-        network, state = _from_pretrained(_auto_class(library, text), source)
+        network, state = _from_pretrained(auto_class(library, text), source)
     labels = [str(label).lower() for _, label in sorted(network.config.id2label.items())]
     head = [key for key in state if key.rpartition(".")[0] == last_layer(network)]
     if {label.lower() for label in classes} <= set(labels):
@@ -113,7 +113,7 @@ def pretrained_state(name: str, text: bool, classes: list[str]) -> State:
 
 def conversion(state: State, network: Any) -> State:
     """Convert a checkpoint of an older transformers, or a backbone's, as the library does."""
-    with _quiet_library("hf:"):
+    with quiet_library("hf:"):
         return _from_pretrained(type(network), None, config=network.config, state_dict=state)[1]
 
 
@@ -128,10 +128,12 @@ class Preprocessing:
 
     def transform(self, resize: bool) -> nn.Module:
         """Return the steps besides normalization, which commutes with them."""
-        return nn.Sequential(*(self.resizing if resize else ()), *([_ToBGR()] if self.bgr else []))
+        return nn.Sequential(*(self.resizing if resize else ()), *([ToBGR()] if self.bgr else []))
 
 
-class _ToBGR(nn.Module):
+class ToBGR(nn.Module):
+    """The step that reverses the order of the channels."""
+
     def forward(self, images: Tensor) -> Tensor:
         return images.flip(1)
 
@@ -192,7 +194,8 @@ def _model_classes(library: Any) -> tuple[Any, Any]:
     )
 
 
-def _auto_class(library: Any, text: bool) -> Any:
+def auto_class(library: Any, text: bool) -> Any:
+    """Return the class that loads a classifier of text or of images."""
     if text:
         return library.AutoModelForSequenceClassification
     return library.AutoModelForImageClassification
@@ -213,7 +216,7 @@ def _from_pretrained(kind: Any, source: str | None, **settings: Any) -> tuple[An
 
 
 @contextlib.contextmanager
-def _quiet_library(name: str) -> Iterator[Any]:
+def quiet_library(name: str) -> Iterator[Any]:
     """Yield transformers, without its reports: the run says itself what was loaded."""
     if not importlib.util.find_spec("transformers"):
         raise UsageError(f"model.name={name} needs transformers: install the `huggingface` extra.")
@@ -242,7 +245,7 @@ def _loading(name: str) -> Iterator[tuple[Any, str]]:
             f"model.name={name} is not a folder with a config.json. Give the folder that "
             "save_pretrained wrote, or a name on the Hugging Face Hub."
         )
-    with _quiet_library(name) as library:
+    with quiet_library(name) as library:
         errors = _reading(name) if is_path else downloading(name, "set model.name=hf:FOLDER")
         with errors:
             yield library, str(path) if is_path else source
@@ -251,7 +254,7 @@ def _loading(name: str) -> Iterator[tuple[Any, str]]:
 @contextlib.contextmanager
 def _unpacked(name: str, files: Files) -> Iterator[tuple[Any, str]]:
     """Yield transformers and a folder that holds the files."""
-    with _quiet_library(name) as library, tempfile.TemporaryDirectory() as folder, _reading(name):
+    with quiet_library(name) as library, tempfile.TemporaryDirectory() as folder, _reading(name):
         for file, content in files.items():
             Path(folder, Path(file).name).write_bytes(content.encode("latin-1"))
         yield library, folder

@@ -44,6 +44,7 @@ def build(config: Config, data: Splits) -> tuple[Model, str]:
             f"optimizer.lr={config.optimizer.lr:g} suits training from scratch, and may erase what "
             "pretrained weights know. Fine-tuning usually takes 2e-5 to 1e-3."
         )
+    initial.model.pretrained = initial.pretrained
     return initial.model, initial.description
 
 
