@@ -30,6 +30,7 @@ nav:
       - data.md
       - models.md
       - runs.md
+      - export.md
   - Reference:
       - api.md
       - reference.md

@@ -10,6 +10,7 @@ from ._audit.calibrate import calibrate
 from ._certification.certify import Certification, certify
 from ._certification.smoothing import Smoothed
 from ._evaluation.curve import RobustnessCurve, robustness_curve
+from ._evaluation.finetuning import choose_ramp
 from ._evaluation.robustness import Evaluation, evaluate
 from ._model.indexed import Indexed
 from ._monitoring.convergence import plot_convergence
@@ -40,6 +41,7 @@ __all__ = [
     "audit",
     "calibrate",
     "certify",
+    "choose_ramp",
     "edits",
     "evaluate",
     "formulations",

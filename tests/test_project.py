@@ -23,7 +23,7 @@ from minimax_torch._app.config.schema import Config
 LAYERS = [
     {"_app.cli"},
     {"_app.commands"},
-    {"_app.reports"},
+    {"_app.reports", "_app.exports"},
     {"_app.runs"},
     {"_app.threats"},
     {"_app.models"},

@@ -11,9 +11,9 @@ from ..config import loading as configs
 from ..config.schema import Config
 from ..data.raw import remark
 from ..errors import UsageError
-from ..reports.summary import radius
 from ..runs import run_folder
 from ..text import encodable
+from ..threats import keys, radius
 
 TEXT_TASK = "text-classification"
 CARD = """\
@@ -92,9 +92,15 @@ def _metrics(folder: Path, checkpoint: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _threat(config: Config, is_text: bool) -> str:
-    if not config.attack.eps:
+    stated = keys.trained(config)
+    if stated.typos or stated.swaps:
+        return (
+            f"The model was trained against an attacker who edits a text. Typos: up to "
+            f"{stated.typos}. Words swapped for listed synonyms: up to {stated.swaps}."
+        )
+    if not stated.eps:
         return "The model was trained without an attack."
-    ball = _ball(config.attack.norm, config.attack.eps)
+    ball = _ball(config.attack.norm, stated.eps)
     if is_text:
         return (
             f"The model was trained against an attacker who moves a text's word embeddings, all "
@@ -110,9 +116,9 @@ def _figures(metrics: dict[str, Any]) -> list[str]:
     """Read the keys that every format of metrics.json has, and those that only some have."""
     lines = [f"test examples    {metrics['examples']}"]
     lines.append(f"clean accuracy   {metrics['clean_accuracy']:.1%}")
-    if metrics["eps"]:
+    if metrics["eps"] and metrics.get("robust_accuracy") is not None:
         attack = "the default attack" if metrics.get("steps", 1) is None else "PGD"
-        notes = [attack, _ball(metrics["norm"], metrics["eps"])]
+        notes = [attack, metrics.get("threat_model") or _ball(metrics["norm"], metrics["eps"])]
         if metrics.get("interval"):
             notes.append("95% interval {:.1%} to {:.1%}".format(*metrics["interval"]))
         lines.append(f"robust accuracy  {metrics['robust_accuracy']:.1%} ({'; '.join(notes)})")
