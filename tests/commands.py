@@ -13,7 +13,8 @@ def train(*arguments):
 
 
 def evaluate(*arguments):
-    assert main(["evaluate", *arguments, "evaluation.autoattack=off"]) == 0
+    attack_only = "evaluation.autoattack=off", "evaluation.certify_seconds=0"
+    assert main(["evaluate", *arguments, *attack_only]) == 0
 
 
 def metrics(folder, suffix=""):

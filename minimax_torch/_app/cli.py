@@ -17,7 +17,8 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from .. import __version__
-from .commands import device_check, evaluate, export, predict, train
+from .._certification.margins import NotCertifiable
+from .commands import compare, device_check, evaluate, export, predict, train
 from .config import loading as configs
 from .config.schema import Config
 from .errors import UsageError, first_line, is_out_of_memory
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
     wants_help = "-h" in words or "--help" in words
-    takes_keys = words[:1] in (["train"], ["evaluate"], ["predict"]) and not wants_help
+    takes_keys = words[:1] in (["train"], ["evaluate"], ["compare"], ["predict"]) and not wants_help
     arguments = _parser().parse_args(words[:1] if takes_keys else words)
     if isinstance(sys.stdout, io.TextIOWrapper):  # class names need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -37,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), _sigterm_as_ctrl_c(), _quiet_event_writer():
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")  # type: ignore[assignment]
             return _run(arguments, words[1:])
-    except UsageError as error:
+    except (UsageError, NotCertifiable) as error:
         _tell(f"error: {error}")
         return 2
     except KeyboardInterrupt:
@@ -63,6 +64,8 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> int:
         train.train(words)
     elif arguments.command == "evaluate":
         print(evaluate.evaluate(words))
+    elif arguments.command == "compare":
+        print(compare.compare(words))
     elif arguments.command == "predict":
         predict.predict(words)
     elif arguments.command == "export":
@@ -126,7 +129,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     evaluating = commands.add_parser(
         "evaluate",
-        help="attack a run's model, or your own, and check the figure with AutoAttack",
+        help="attack a run's model, or your own, check the figure with AutoAttack, and certify it",
         usage="minimax-torch evaluate [RUN_DIR] [key=value ...]",
     )
     evaluating.add_argument(
@@ -134,6 +137,18 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="RUN_DIR, key=value",
         help="a run folder, then device, out, data.name or evaluation.*; or the keys of a model",
+    )
+    comparing = commands.add_parser(
+        "compare",
+        help="put runs side by side, on the same test examples and under one threat model",
+        usage="minimax-torch compare RUN_DIR RUN_DIR ... [key=value ...]",
+    )
+    comparing.add_argument(
+        "settings",
+        nargs="*",
+        metavar="RUN_DIR, key=value",
+        help="run folders, then device, out, data.name or evaluation.*; by default the threat "
+        "model is that of the first run with an attack",
     )
     predicting = commands.add_parser(
         "predict",

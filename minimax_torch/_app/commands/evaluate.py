@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
+from .. import threats
 from ..config import loading as configs
 from ..config.schema import Config
 from ..config.yaml_file import Settings
@@ -31,23 +32,35 @@ FREE_ON_EVALUATE = (
 
 def evaluate(words: list[str]) -> str:
     """Evaluate, write the files, and return a summary."""
-    if words and not words[0].startswith("--") and ("=" not in words[0] or Path(words[0]).is_dir()):
-        return _of_run(Path(words[0]).expanduser(), configs.overrides(words[1:]))
+    if words and not is_key(words[0]):
+        changes = threats.as_evaluation(configs.overrides(words[1:]))
+        return _of_run(Path(words[0]).expanduser(), changes)
     return _of_own_model(configs.overrides(words))
 
 
-def _of_run(folder: Path, changes: Settings) -> str:
-    saved = run_folder.saved_settings(folder)
-    before = configs.build(saved)
-    defaults: Settings = {"device": "auto", "out": None}
+def is_key(word: str) -> bool:
+    """Say whether a word of the command sets a key, and so names no run folder."""
+    return word.startswith("--") or ("=" in word and not Path(word).is_dir())
+
+
+def config_of(folder: Path, changes: Settings) -> Config:
+    """Return a finished run's config, with the command's keys."""
+    defaults: Settings = {"device": "auto", "out": None, "resume": "false"}
     if "data.name" in changes or "data.test_file" in changes:
         defaults["data.test_file"] = None
-    config = run_folder.absolute(configs.build(run_folder.with_changes(saved | defaults, changes)))
+    settings = run_folder.with_changes(run_folder.saved_settings(folder) | defaults, changes)
+    config = run_folder.absolute(configs.build(settings))
     for key in changes:
         if not key.startswith(FREE_ON_EVALUATE):
             raise UsageError(
                 f"{key} cannot change after training. Set device, out, data.name or evaluation.*."
             )
+    return config
+
+
+def opened(folder: Path, changes: Settings) -> tuple[Config, splits.Splits, bool]:
+    """Return a finished run's config and data, and whether that is its own data in its place."""
+    config, before = config_of(folder, changes), config_of(folder, {})
     expected = run_data.expected_by(checkpoints.load(folder / checkpoints.BEST))
     if "data.label" in changes:
         expected = _without_label(expected)
@@ -60,17 +73,20 @@ def _of_run(folder: Path, changes: Settings) -> str:
             f"{config.data.name} has examples of shape {tuple(data.shape)}, but {folder} was "
             f"trained on {tuple(expected.shape or ())}."
         )
+    return config, data, own and not elsewhere
+
+
+def _of_run(folder: Path, changes: Settings) -> str:
+    (config, data, is_own), before = opened(folder, changes), config_of(folder, {})
     print(splits.summary(data, config.data.name))
     # Figures for another threat model or other data must not replace the run's own.
-    marks = [] if own and not elsewhere else [Path(config.data.test_file or config.data.name).stem]
-    for key in ("norm", "eps"):
-        asked = getattr(config.evaluation, key)
-        if asked != getattr(before.evaluation, key):
-            marks.append(asked)
+    marks = [] if is_own else [Path(config.data.test_file or config.data.name).stem]
+    marks += threats.marks(config, before)
     if config.data.group != before.data.group:
         marks.append(str(config.data.group))
     suffix = "".join(f"-{mark}".replace(":", "_").replace("/", "_") for mark in marks)
     subject = Subject.of_run(folder, config, data, processes.choose_device(config.device))
+    print(subject.threat.describe())
     return report.write(subject, _destination(folder, config), thorough=True, suffix=suffix)
 
 
@@ -107,7 +123,9 @@ def _of_own_model(settings: Settings) -> str:
         model, origin = initialization.build(config, data)
         print(origin)
         _check_classes(model.eval(), config, data)
-        return report.write(Subject(model.to(device), config, data), folder, thorough=True)
+        subject = Subject(model.to(device), config, data)
+        print(subject.threat.describe())
+        return report.write(subject, folder, thorough=True)
 
 
 def _reader_for_weights(config: Config, settings: Settings) -> Reader:

@@ -33,6 +33,7 @@ NOT_FOR_TEXT = (
     *("evaluation.save", "data.fixed"),
 )
 NOT_FOR_EDITS = ("attack.ramp", "attack.ramp_epochs", "attack.concavity")
+NOT_FOR_CERTIFIED_LOSS = (*RECIPE_LOSS, "loss.beta", "compile", "class_weights.enabled")
 # What other tools call our keys.
 USUAL_NAMES = {
     "dataset": "data.name",
@@ -221,6 +222,20 @@ def _check_attackers(config: Config) -> None:
                 raise UsageError(f"{key} does not go with attack.typos or attack.synonyms.")
 
 
+def _check_certified_loss(config: Config) -> None:
+    weight = config.loss.weight
+    if config.loss.name != "certified":
+        if weight is not None:
+            raise UsageError("loss.weight needs loss.name=certified.")
+        return
+    if weight is not None and weight > 1:
+        raise UsageError(f"loss.weight is a share from 0 to 1, got {weight:g}.")
+    values = flat(config)
+    for key in NOT_FOR_CERTIFIED_LOSS:
+        if values[key]:
+            raise UsageError(f"{key} does not go with loss.name=certified; unset it.")
+
+
 def _check_together(config: Config) -> None:
     for section in ("attack", "evaluation"):
         eps, norm = getattr(config, section).eps, getattr(config, section).norm
@@ -230,13 +245,14 @@ def _check_together(config: Config) -> None:
                 f"{section}.eps is {eps:g}, but it is a share of the inputs' range. Write "
                 f"{eps:g}/255."
             )
+    _check_certified_loss(config)
     if config.loss.beta is not None and config.loss.name == "cross_entropy":
         raise UsageError("loss.beta needs loss.name=trades or loss.name=mart.")
     if config.loss.logit_pairing and config.loss.name != "cross_entropy":
         raise UsageError(f"loss.name={config.loss.name} has its own logit pairing: set loss.beta.")
     bounds = list(config.constraints.stated())
     on_model = [name for name in bounds if not BOUNDS[name].kind.on_adversary]
-    for key in ("held_out", "confidence"):
+    for key in ("held_out", "confidence", "certified"):
         if getattr(config.constraints, key) and not on_model:
             raise UsageError(f"constraints.{key} needs a bound, such as constraints.clean_error.")
     for name in on_model:

@@ -80,11 +80,12 @@ class Attack:
 
 @dataclass
 class Loss:
-    name: str = _key("cross_entropy", choices=("cross_entropy", "trades", "mart"))
+    name: str = _key("cross_entropy", choices=("cross_entropy", "trades", "mart", "certified"))
     beta: float | None = _key(None, least=0)
     label_smoothing: float = _key(0.0, least=0, below=1)
     logit_pairing: float = _key(0.0, least=0)
     pairing_after: float = _key(0.0, least=0)
+    weight: float | None = _key(None, least=0)
 
 
 @dataclass
@@ -110,6 +111,7 @@ class Constraints:
     equal_opportunity: float | None = _key(None, above=0, below=1)
     drift: float | None = _key(None, above=0)
     confidence: float | None = _key(None, least=0.5, below=1)
+    certified: bool = False
 
     def stated(self) -> dict[str, float]:
         """Return the bounds that are set, by the names of their constraints."""
@@ -134,6 +136,8 @@ class Evaluation:
     autoattack: str = _key("standard", choices=("standard", "apgd", "off"))
     autoattack_examples: int = _key(500, least=1)
     save: bool = False
+    curve: bool = True
+    certify_seconds: float = _key(60.0, least=0)
     columns: dict[str, Any] | None = None
     max_switches: int | None = _key(None, least=0)
     whole_numbers: bool | None = None
@@ -168,6 +172,12 @@ class Config:
     constraints: Constraints = field(default_factory=Constraints)
     class_weights: ClassWeights = field(default_factory=ClassWeights)
     evaluation: Evaluation = field(default_factory=Evaluation)
+
+    def needs_proofs(self) -> str | None:
+        """Return the key that asks for a model with certificates, if one does."""
+        if self.loss.name == "certified":
+            return "loss.name=certified"
+        return "constraints.certified" if self.constraints.certified else None
 
     def evaluated_eps(self) -> float:
         """Return the radius that the run is judged at: by default, the one it trains against."""

@@ -9,11 +9,12 @@ from typing import Any
 
 from ..._problem.verdicts import Audit, Finding
 from ..runs import statement
+from ..threats import Threat
 from .subject import Subject
 
 
-def audit(subject: Subject, threat: str) -> tuple[Audit, dict[str, dict[str, Any]]]:
-    """Return each bound's verdict, and its entry in metrics.json. `threat` names the threat model.
+def audit(subject: Subject) -> tuple[Audit, dict[str, dict[str, Any]]]:
+    """Return each bound's verdict, and its entry in metrics.json.
 
     A verdict comes from the test split; or, for a threshold under the threat model that it was set
     for, from the exact rule on the held-out examples, unless the test split refutes that.
@@ -27,7 +28,9 @@ def audit(subject: Subject, threat: str) -> tuple[Audit, dict[str, dict[str, Any
     splits = {"test": statement.audited(subject.model, bounds, data.test, config, data)}
     deciding = "test"
     if len(data.train):
-        splits["train"] = statement.audited(subject.model, bounds, data.train, config, data, True)
+        splits["train"] = statement.audited(
+            subject.model, bounds, data.train, config, data, quick=True, by_attack=True
+        )
     if subject.calibration is not None:
         splits["held_out"] = statement.audited(
             subject.model, bounds, subject.calibration, config, data
@@ -37,17 +40,18 @@ def audit(subject: Subject, threat: str) -> tuple[Audit, dict[str, dict[str, Any
     findings, entries = {}, {}
     for name, finding in splits[deciding].items():
         if finding.attack is not None:
-            finding = dataclasses.replace(finding, attack=f"under the default attack ({threat})")
+            which = "any attack, by proof" if config.constraints.certified else "the default attack"
+            finding = dataclasses.replace(finding, attack=f"under {which} ({subject.threat.label})")
         levels = {split: result[name].largest for split, result in splits.items()}
-        entries[name] = _entry(finding, deciding, statement.judged_by(config))
+        entries[name] = _entry(finding, deciding, subject.threat)
         entries[name] |= {split: level for split, level in levels.items() if math.isfinite(level)}
         findings[name] = finding
         _warn(name, entries[name], bool(config.constraints.confidence))
     return Audit(findings), entries
 
 
-def _entry(finding: Finding, split: str, judged_by: list[Any]) -> dict[str, Any]:
-    norm, eps = judged_by if finding.attack else (None, 0.0)
+def _entry(finding: Finding, split: str, threat: Threat) -> dict[str, Any]:
+    norm, eps = (threat.metrics()["norm"], threat.size) if finding.attack else (None, 0.0)
     return {
         "bound": finding.bound,
         "verdict": finding.verdict,

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 
+from .. import threats
+from ..config import loading as configs
 from ..config.schema import Config
 from ..data.examples import Examples
 from ..data.splits import Splits
-from ..runs import checkpoints, statement
+from ..runs import checkpoints, run_folder, statement
+from ..runs.progress import validation_attack
 
 
 @dataclass
@@ -22,10 +27,20 @@ class Subject:
     config: Config
     data: Splits
     best_epoch: int | None = None
-    history: list[dict[str, float]] = field(default_factory=list)
+    history: list[dict[str, Any]] = field(default_factory=list)
     constraints: list[str] = field(default_factory=list)
     reference: nn.Module | None = None  # that constraints.drift is measured from
     calibration: Examples | None = None  # that set its threshold, under this very threat model
+
+    @functools.cached_property
+    def threat(self) -> threats.Threat:
+        """The threat model that it is judged by."""
+        return threats.judged(self.config, self.data)
+
+    @functools.cached_property
+    def trained(self) -> threats.Threat:
+        """The threat model that it was trained against."""
+        return threats.trained(self.config, self.data)
 
     @classmethod
     def of_run(cls, folder: Path, config: Config, data: Splits, device: torch.device) -> Subject:
@@ -36,6 +51,10 @@ class Subject:
             reference = checkpoints.model_of(saved).to(device)
         model, constraints = checkpoints.model_of(best).to(device), best["report"].splitlines()
         history = checkpoints.from_last(folder, "history", [])
+        if any("attack" not in row for row in history):  # earlier releases did not record it
+            saved_config = configs.build(run_folder.saved_settings(folder))
+            attack = validation_attack(threats.judged(saved_config, data))
+            history = [{"attack": attack} | row for row in history]
         subject = cls(model, config, data, best["epoch"], history, constraints, reference)
         if len(data.train) and best.get("calibrated") == statement.judged_by(config):
             subject.calibration = statement.held_out(config, data)[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..._adversary.norms import NORMS
+from ..threats import radius
 
 SOURCES = {
     "test": "the whole test split",
@@ -15,84 +16,151 @@ RATES = {
     "positive_rate": "positive rate",
     "true_positive_rate": "true positive rate",
 }
-
-
-def radius(eps: float) -> str:
-    """Write eps as people state it: 8/255, or 0.1."""
-    levels = eps * 255
-    in_levels = abs(levels - round(levels)) < 1e-4 and abs(eps - round(eps, 3)) > 1e-9
-    return f"{round(levels)}/255" if in_levels else f"{eps:.4g}"
-
-
-def threat_model(metrics: dict[str, Any]) -> str:
-    """Name the ball."""
-    return f"{NORMS[metrics['norm']].label}, eps {radius(metrics['eps'])}"
+LOSSES = {"tenth": "a tenth", "half": "half"}
 
 
 def attack_name(metrics: dict[str, Any]) -> str:
     """Name the attack behind the robust accuracy."""
-    return "default attack" if metrics["steps"] is None else "PGD"
+    if metrics["steps"] is None:
+        return "default attack"
+    return f"PGD-{metrics['steps']}" if metrics["steps"] else "PGD"
+
+
+def main_attack(metrics: dict[str, Any]) -> str:
+    """Name that attack with its threat model."""
+    if not metrics["attacked"]:
+        return "no attack"
+    return f"{attack_name(metrics)}, {metrics['threat_model']}"
+
+
+def curve_attack(metrics: dict[str, Any]) -> str:
+    """Name the attack behind the curve, and its examples."""
+    words = f"{metrics['curve_attack']} on {metrics['curve_examples']} examples"
+    if not metrics["attacked"]:
+        return f"{words}, {NORMS[metrics['radii']['norm']].label}"
+    return f"{words}, around {metrics['threat_model']}"
+
+
+def kinds(metrics: dict[str, Any]) -> tuple[str, ...]:
+    """Return the kinds of accuracy that were measured."""
+    return ("clean", "robust") if metrics["attacked"] else ("clean",)
 
 
 def column_names(metrics: dict[str, Any]) -> dict[str, str]:
-    """Return what to call the entries of "by_class"."""
-    return {"clean": "clean", "pgd": "robust", "autoattack": metrics.get("autoattack_name", "")}
+    """Return the entries of "by_class" to show, and what to call them."""
+    names = dict(zip(("clean", "pgd"), kinds(metrics), strict=False))
+    if "autoattack" in metrics["by_class"]:
+        names["autoattack"] = metrics["autoattack_name"]
+    return names
 
 
 def lines(metrics: dict[str, Any], thorough: bool) -> list[str]:
     """Return the headline figures; if `thorough`, tables by class and by eps too."""
     epoch = "" if metrics["best_epoch"] is None else f" of epoch {metrics['best_epoch']}"
-    low, high = metrics["interval"]
     found = [
         f"Model{epoch}, on {metrics['examples']} test examples:",
         f"  clean accuracy   {metrics['clean_accuracy']:.1%}",
-        f"  robust accuracy  {metrics['robust_accuracy']:.1%}  "
-        f"(95% interval {low:.1%} to {high:.1%}; {attack_name(metrics)}, {threat_model(metrics)})",
-    ]
-    if "autoattack_accuracy" in metrics:
-        accuracy, count = metrics["autoattack_accuracy"], metrics["autoattack_examples"]
-        found.append(f"  with {metrics['autoattack_name']}  {accuracy:.1%}  ({count} examples)")
-    found += [f"  under its own {name} bound  {v:.1%}" for name, v in metrics["own_threat"].items()]
-    for name, entry in metrics["bounds"].items():
-        found.append(f"  constraint {name} <= {entry['bound']:g}: {entry['statement']}")
-        levels = [f"{entry[split]:.4g} on {split}" for split in ("train", "test") if split in entry]
-        found.append(
-            f"    The verdict is from {SOURCES[entry['split']]}. Levels: {', '.join(levels)}."
-        )
-    found += [
-        f"  constraint {line}"
-        for line in metrics["constraints"]
-        if line.partition(":")[0] not in metrics["bounds"]
+        *(_robustness(metrics) if metrics["attacked"] else _radii(metrics)),
+        *_constraints(metrics),
     ]
     if "kkt" in metrics:
         found.append(f"  largest KKT residual  {max(metrics['kkt'].values()):.1e}")
+    found += _constant(metrics)
     if "by_group" in metrics:
         found += _groups(metrics)
     return found + _tables(metrics) if thorough else found
 
 
+def _robustness(metrics: dict[str, Any]) -> list[str]:
+    threat, details = metrics["threat_model"], main_attack(metrics)
+    if metrics["interval"]:
+        details = "95% interval {:.1%} to {:.1%}; ".format(*metrics["interval"]) + details
+    found = [f"  robust accuracy  {metrics['robust_accuracy']:.1%}  ({details})"]
+    if "autoattack_accuracy" in metrics:
+        accuracy, count = metrics["autoattack_accuracy"], metrics["autoattack_examples"]
+        name = metrics["autoattack_name"]
+        found.append(f"  with {name}  {accuracy:.1%}  ({count} examples; {threat})")
+    if "certified_accuracy" in metrics:
+        accuracy = metrics["certified_accuracy"]
+        found.append(f"  certified accuracy  {accuracy:.1%}  (proved for every attack; {threat})")
+        if metrics["certified_timed_out"]:
+            found.append(
+                "    The time ran out. A higher evaluation.certify_seconds may prove more."
+            )
+    if "not_certified" in metrics:
+        found.append(f"  not certified: {metrics['not_certified']}")
+    return found
+
+
+def _radii(metrics: dict[str, Any]) -> list[str]:
+    if "radii" not in metrics:
+        return []
+    radii, found = metrics["radii"], []
+    for key, words in LOSSES.items():
+        if radii[key] is None:
+            found.append(f"  does not lose {words} of its accuracy up to eps {radii['largest']:g}")
+        else:
+            found.append(f"  loses {words} of its accuracy at eps {radii[key]:.3g}")
+    return [*found, f"    These help to choose attack.eps ({curve_attack(metrics)})."]
+
+
+def _constraints(metrics: dict[str, Any]) -> list[str]:
+    found = [
+        f"  under its own {name} bound  {accuracy:.1%}  ({metrics['own_threat_attack']})"
+        for name, accuracy in metrics["own_threat"].items()
+    ]
+    for name, entry in metrics["bounds"].items():
+        found.append(f"  constraint {name} <= {entry['bound']:g}: {entry['statement']}")
+        levels = [f"{entry[split]:.4g} on {split}" for split in ("train", "test") if split in entry]
+        if "train" in entry and entry["attack"]:
+            levels[0] += " (quick attack)"
+        found.append(
+            f"    The verdict is from {SOURCES[entry['split']]}. Levels: {', '.join(levels)}."
+        )
+    return found + [
+        f"  constraint {line} (on training batches)"
+        for line in metrics["constraints"]
+        if line.partition(":")[0] not in metrics["bounds"]
+    ]
+
+
+def _constant(metrics: dict[str, Any]) -> list[str]:
+    constant = metrics["constant"]
+    if constant is None or constant["beaten"]:
+        return []
+    return [
+        f"The model is no better than a constant prediction, within sampling error: always "
+        f"answering {constant['class']} gets {constant['accuracy']:.1%}.",
+        f"  {metrics['advice']}",
+    ]
+
+
 def _groups(metrics: dict[str, Any]) -> list[str]:
+    shown, between = kinds(metrics), metrics["between_groups"]
     rows = [["group", "examples", *RATES.values()]]
     for name, own in metrics["by_group"].items():
-        pairs = (f"{_percent(own['clean'][k])} / {_percent(own['robust'][k])}" for k in RATES)
-        rows.append([name, str(own["examples"]), *pairs])
-    between = metrics["between_groups"]
+        cells = (" / ".join(_percent(own[kind][rate]) for kind in shown) for rate in RATES)
+        rows.append([name, str(own["examples"]), *cells])
     for title, key, write in (("largest gap", "gap", _percent), ("least ratio", "ratio", _ratio)):
-        pairs = (
-            f"{write(between['clean'][k][key])} / {write(between['robust'][k][key])}" for k in RATES
-        )
-        rows.append([title, "", *pairs])
-    return [f"\nClean / robust, with {metrics['positive']} as the positive class:", *_aligned(rows)]
+        cells = (" / ".join(write(between[kind][rate][key]) for kind in shown) for rate in RATES)
+        rows.append([title, "", *cells])
+    heading = f"{' / '.join(shown).capitalize()} ({main_attack(metrics)})"
+    return [f"\n{heading}, with {metrics['positive']} as the positive class:", *aligned(rows)]
 
 
 def _tables(metrics: dict[str, Any]) -> list[str]:
     table, names = metrics["by_class"], column_names(metrics)
-    classes = [["class", *(names[key] for key in table)]]
-    classes += [
-        [c, *(_percent(column.get(c)) for column in table.values())] for c in table["clean"]
-    ]
-    radii = [[radius(point["eps"]), _percent(point["accuracy"])] for point in metrics["by_eps"]]
-    return ["", *_aligned(classes), "", *_aligned([["eps", "robust"], *radii])]
+    rows = [["class", *names.values()]]
+    rows += [[c, *(_percent(table[key].get(c)) for key in names)] for c in table["clean"]]
+    found = ["", *aligned(rows)]
+    if metrics["by_eps"]:
+        rows = [[metrics["curve_axis"], "attacked"]]
+        rows += [[radius(point["eps"]), _percent(point["accuracy"])] for point in metrics["by_eps"]]
+        if metrics.get("certified_curve"):
+            cells = ["certified", *(_percent(p["accuracy"]) for p in metrics["certified_curve"])]
+            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+        found += ["", f"Accuracy ({curve_attack(metrics)}):", *aligned(rows)]
+    return found
 
 
 def _percent(share: float | None) -> str:
@@ -103,6 +171,7 @@ def _ratio(ratio: float | None) -> str:
     return "-" if ratio is None else f"{ratio:.2f}"
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Return the lines of a table, with its first column to the left and the others right."""
     first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
     return ["   ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in rows]

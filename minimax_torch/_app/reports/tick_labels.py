@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import textwrap
 from collections.abc import Iterable
 
 from matplotlib import font_manager
 
 DEFAULT_FONT = "DejaVu Sans"
 LONGEST = 24
+CAPTION_WIDTH, CAPTION_LINES = 48, 3
 
 
 class TickLabels:
@@ -31,6 +33,10 @@ class TickLabels:
         """Return the text with nothing that would be drawn as a box or as mathematics."""
         letters = (f"<{ord(letter):X}>" if letter in self._lacking else letter for letter in text)
         return "".join(letters).replace("$", r"\$")
+
+    def caption(self, text: str) -> str:
+        """Return a text in lines that fit above one panel."""
+        return self.plain(textwrap.fill(text, CAPTION_WIDTH, max_lines=CAPTION_LINES))
 
     def short(self, names: Iterable[str]) -> dict[str, str]:
         """Shorten long names, in the middle or by what they all begin with, and keep them apart."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 
 import torch
@@ -32,7 +33,7 @@ def solve(progress: Progress) -> None:
                 model(inputs), labels, weights, settings.concavity
             ),
             tol=settings.tol,
-            progress=True,
+            progress=sys.stderr.isatty(),
         )
         model.float().to(device)
         plot_convergence(result, progress.folder / "convergence.png")

@@ -27,9 +27,16 @@ SLACK = 0.05
 VALIDATION_STEPS = 10  # of PGD, where the config asks for that
 
 
+def validation_attack(threat: threats.Threat) -> str | None:
+    """Name the attack of each epoch's validation, with its threat model, if there is one."""
+    if threat.idle:
+        return None
+    return f"{f'PGD-{VALIDATION_STEPS}' if threat.pgd else 'quick attack'}, {threat.label}"
+
+
 @dataclass
 class Progress:
-    """`history` has a row of scalars for each finished epoch."""
+    """`history` has a row for each finished epoch: scalars, and the validation's "attack"."""
 
     config: Config
     data: Splits
@@ -37,8 +44,8 @@ class Progress:
     model: nn.Module
     optimizer: FALOptimizer
     scaler: torch.amp.GradScaler
-    history: list[dict[str, float]] = field(default_factory=list)
-    keeps_last: bool = False  # in place of the best epoch: tightening aims at the run's end
+    history: list[dict[str, Any]] = field(default_factory=list)
+    keeps_last: bool = False  # in place of the best epoch, where training aims at the run's end
     _best: tuple[float, float] = (-torch.inf, 0.0)  # the score of best.pt
 
     @property
@@ -51,7 +58,7 @@ class Progress:
         """Say whether the run has finished an epoch that it can go on from."""
         return Path(str(config.out), checkpoints.LAST).exists()
 
-    def end_epoch(self, monitor: TensorBoardMonitor, row: dict[str, float]) -> dict[str, float]:
+    def end_epoch(self, monitor: TensorBoardMonitor, row: dict[str, Any]) -> dict[str, Any]:
         """Validate and save. best.pt goes first, since a resume goes by last.pt."""
         # Only the stored perturbations differ between ranks.
         state = self.optimizer.state_dict()
@@ -73,6 +80,7 @@ class Progress:
         result = self._validate(self.model)
         monitor.log_evaluation(result)
         row.update(clean=result.clean_accuracy, robust=result.robust_accuracy)
+        row["attack"] = validation_attack(threats.judged(self.config, self.data))
         content = {
             "architecture": self.model.architecture,
             "classes": self.data.classes,

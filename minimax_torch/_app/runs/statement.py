@@ -48,7 +48,10 @@ def model_bounds(config: Config, data: Splits, model: nn.Module, reference: Any)
 
 def thresholded(config: Config, bounds: dict[str, Any]) -> str | None:
     """Return the name of the bound that the run serves by a threshold, and not by tightening."""
-    return plan.thresholded(bounds) if config.constraints.confidence else None
+    # A threshold is set by the attack's scores, which say nothing of what can be proved.
+    if not config.constraints.confidence or config.constraints.certified:
+        return None
+    return plan.thresholded(bounds)
 
 
 def audited(
@@ -58,15 +61,19 @@ def audited(
     config: Config,
     data: Splits,
     quick: bool = False,
+    by_attack: bool = False,
 ) -> Audit:
-    """Audit a split under the threat model that the run is judged by."""
+    """Audit a split under the threat model that the run is judged by.
+
+    With ``constraints.certified`` it rests on proofs, unless it is asked for `by_attack`.
+    """
     threat = threats.judged(config, data)
     auditor = Auditor(
         model,
         None if threat.idle else threat.attack(),
         bounds,
         examples.groups,
-        False,
+        config.constraints.certified and not by_attack,
         Options(quick=quick, progress=False, probabilities=False),
     )
     batches = threat.batches(model, examples, "auditing")
@@ -74,6 +81,15 @@ def audited(
         warnings.simplefilter("ignore", RuntimeWarning)  # the run's evaluations give them
         return auditor.run(
             batches, config.constraints.confidence or CONFIDENCE, data.classes, data.groups
+        )
+
+
+def require_provable(config: Config, bounds: dict[str, Any]) -> None:
+    """Refuse ``constraints.certified`` if no bound is about the attack."""
+    if config.constraints.certified and not any(bound.goal for bound in bounds.values()):
+        raise UsageError(
+            "constraints.certified needs a bound under attack, such as constraints.class_error or "
+            "constraints.false_positives. The stated ones are about clean inputs."
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,7 +25,7 @@ from ..data.examples import Examples
 from ..data.splits import Splits
 from ..errors import UsageError
 from ..models import architectures, initialization, text
-from . import checkpoints, class_weights, objective, statement
+from . import checkpoints, class_weights, objective, proofs, statement
 from .processes import Processes
 from .progress import Progress
 from .run_folder import Record
@@ -73,6 +74,9 @@ class Trainer:
         )
         self.bounds = {k: bound for k, bound in constraints.items() if not bound.on_adversary}
         self.attacks_held_out = any(b.on_adversary or b.goal for b in constraints.values())
+        statement.require_provable(config, self.bounds)
+        if key := config.needs_proofs():
+            proofs.require_certifiable(key, self.model, self.threat, data.train)
         self.thresholded = statement.thresholded(config, self.bounds)
         self.tightens = confident and not self.thresholded
         if confident and self.apart is not None:
@@ -88,7 +92,7 @@ class Trainer:
             index=lambda: self.batch.positions * processes.size + processes.rank,
         )
         self.progress = Progress(config, data, processes, self.model, self.optimizer, scaler)
-        self.progress.keeps_last = self.tightens
+        self.progress.keeps_last = self.tightens or config.loss.name == "certified"
         if config.resume:
             self.progress.resume()
 
@@ -149,7 +153,8 @@ class Trainer:
         schedule = torch.optim.lr_scheduler.OneCycleLR(
             self.optimizer, config.optimizer.lr, total_steps=max(total, 4), last_epoch=done - 1
         )
-        every, quiet = 1 if processes.device.type == "cpu" else 10, processes.rank > 0
+        every = 1 if processes.device.type == "cpu" else 10
+        quiet = processes.rank > 0 or not sys.stderr.isatty()
         with (
             TensorBoardMonitor(
                 self.optimizer,
@@ -163,8 +168,11 @@ class Trainer:
             for epoch in range(first_epoch, config.epochs):
                 row = self._epoch(epoch, network, schedule, bar, monitor)
                 row = self.progress.end_epoch(monitor, row)
-                shown = {key: f"{row[key]:.3f}" for key in ("loss", "clean", "robust")}
-                bar.set_postfix(shown, refresh=False)
+                keys = ("loss", "clean", "robust") if row.get("attack") else ("loss", "clean")
+                shown = ", ".join(f"{key} {row[key]:.3f}" for key in keys)
+                bar.set_postfix_str(shown, refresh=False)
+                if quiet:  # a log gets a line for each epoch in place of the bar
+                    processes.say(f"Epoch {epoch + 1} of {config.epochs}: {shown}")
 
     def _epoch(
         self,
@@ -222,11 +230,17 @@ class Trainer:
     def _step(self, network: nn.Module, batch: Batch, held_out: Batch | None) -> Tensor:
         config = self.config
         transform = augment.draw(batch.inputs, config.data.crop, config.data.flip)
-        formulation = objective.loss_for(config.loss, self.optimizer.steps, self.batches)
-        loss = text.adapted(formulation, self.model)
 
-        def forward(inputs: Tensor, **named: Any) -> Any:
+        def augmented(inputs: Tensor, **named: Any) -> Any:
             return network(transform(inputs), **named)
+
+        forward: Any = augmented
+        if config.loss.name == "certified":  # whose bounds go through the module alone
+            loss, forward = proofs.loss_for(config.loss), network
+            batch = batch._replace(inputs=transform(batch.inputs))
+        else:
+            formulation = objective.loss_for(config.loss, self.optimizer.steps, self.batches)
+            loss = text.adapted(formulation, self.model)
 
         def closure() -> Any:
             self.batch = batch
