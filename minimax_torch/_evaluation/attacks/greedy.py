@@ -26,8 +26,9 @@ WAVE = 8  # candidates of one example
 PROBES = 2  # of each word
 QUICK = 12  # candidates for each edit, in the quick form
 # A word goes on if this many times its largest change of the loss so far, and this share of the
-# largest change at any word, would use up the logit margin.
-OWN_REACH, SHARED_REACH = 4.0, 1.0
+# largest change at any word, would use up the logit margin. The first is large because a
+# confident transformer hardly moves until it flips. Both were chosen on SST-2's training sentences.
+OWN_REACH, SHARED_REACH = 32.0, 0.5
 FEW = 40  # candidates, which are all tried
 
 
@@ -66,7 +67,7 @@ class _Edit:
         size, words = min(WAVE, self._most), [w for w in self._waiting if self._waiting[w]]
         probes = [w for n in range(PROBES) for w in words if len(self._gains[w]) <= n]
         wave: list[tuple[int, Any]] = []
-        for word in probes if probes and len(self._gains) > 1 else self._promising(words):
+        for word in probes or self._promising(words):
             if len(wave) < size and self._waiting[word]:
                 candidate = self._candidates[self._waiting[word].pop()]
                 wave.append((word, checked(candidate, self._example)))
@@ -88,12 +89,12 @@ class _Edit:
         return [word for word in words[:WAVE] for _ in self._waiting[word][:WAVE]]
 
     def _word_of(self, number: int) -> int:
-        """Return the number of spaces before a text's first change; 0 for a tensor."""
+        """Return a number for the word in which a text first changes; 0 for a tensor."""
         if not isinstance(self._example, str):
             return 0
         candidate = checked(self._candidates[number], self._example)
         same = os.path.commonprefix([self._example, candidate])  # noqa: RUF071 (they are no paths)
-        return sum(map(str.isspace, same))
+        return len(same) - sum(map(str.isalpha, same))
 
 
 def _may_give_up(search: Search, threat: EditThreatModel) -> bool:
