@@ -11,6 +11,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 from transformers import Seq2SeqTrainer, Seq2SeqTrainingArguments, Trainer
 
 from . import _checks
@@ -18,15 +19,18 @@ from ._adversary.edits.edits import Edits
 from ._adversary.examples import Perturb
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
+from ._audit.plan import is_audited
 from ._huggingface.edits import EditableBatch, worst_edits
 from ._huggingface.inputs import AttackedModel, Inputs, is_encoder_decoder
 from ._huggingface.labels import Labels
 from ._huggingface.optimizer import TrainerOptimizer, no_event
 from ._huggingface.robust_metrics import BatchAttack, same_batches_afterwards
+from ._huggingface.statement import Statement, as_metrics
 from ._model.indexed import Indexed
 from ._model.outputs import find_logits
 from ._model.texts import copy_of
 from ._optimizer.optimizer import FALOptimizer
+from ._problem.verdicts import Audit
 from ._torch_internals import is_compiled, uncompiled
 from .formulations import Outputs
 
@@ -55,9 +59,12 @@ class AdversarialTrainer(Trainer):
         adversary_constraints: The same for `FALOptimizer.add_adversary_constraint`.
         inner_steps: Fixes the inner passes per step, which also skips the attack's warm-up.
         evaluation_steps: PGD steps for the robust metrics; 0 leaves them out. By default a
-            classifier gets `evaluate`'s strong attack, or its quick form during training.
+            classifier gets `evaluate`'s default attack, or its quick form during training.
         at: What to attack in place of the model's input: a module's name, or a key of the batch.
             A list has an entry for each `Perturbation` or `Edits`, with None for the model's input.
+        confidence: Such as 0.95. Trains so that the ready-made `constraints` hold on new data, and
+            ends with their `audit`, in ``audit_result``. It holds a third of the training rows out.
+        audit_dataset: Rows for `confidence` to use instead, which nothing else may have seen.
         **settings: Trainer's.
 
     Examples:
@@ -82,6 +89,8 @@ class AdversarialTrainer(Trainer):
         inner_steps: int | None = None,
         evaluation_steps: int | None = None,
         at: str | Sequence[str | None] | None = None,
+        confidence: float | None = None,
+        audit_dataset: Any = None,
         **settings: Any,
     ) -> None:
         self.attack, self._at = attack, at
@@ -105,6 +114,12 @@ class AdversarialTrainer(Trainer):
                 "AdversarialTrainer takes one process per GPU (torchrun), but not DataParallel, "
                 "DeepSpeed or FSDP. For those, use FALOptimizer in your own loop."
             )
+        self.audit_result: Audit | None = None
+        self._statement: Statement | None = None
+        if confidence is not None:
+            self._statement = self._held_out(confidence, audit_dataset)
+        elif audit_dataset is not None:
+            raise ValueError("audit_dataset serves a statement at a confidence, such as 0.95.")
         if self.optimizer is not None:  # type: ignore[has-type]
             self.create_optimizer()
 
@@ -136,9 +151,17 @@ class AdversarialTrainer(Trainer):
         """Train as Trainer does, and leave no hook on the model."""
         try:
             with self._until_trained:
-                return super().train(*arguments, **settings)
+                output = super().train(*arguments, **settings)
         finally:
             self._micro_batches, self._training = [], None
+        if self._statement is not None:
+            self.audit_result = self._audit(final=True)
+            metrics = as_metrics(self.audit_result)
+            output.metrics.update(metrics)
+            self.log({key: value for key, value in metrics.items() if not isinstance(value, str)})
+            self.save_metrics("audit", metrics, combined=False)
+            self.accelerator.print(self.audit_result)
+        return output
 
     def training_step(
         self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
@@ -157,7 +180,10 @@ class AdversarialTrainer(Trainer):
             for share in self._shares(batches, num_items_in_batch)
         ]
         assert self._fal is not None
-        return self._fal.step_for(self, closures).float()
+        loss = self._fal.step_for(self, closures).float()
+        if self._statement and is_audited(self.state.global_step + 1, self.state.max_steps):
+            self._fal.tighten(self._audit(final=False))
+        return loss
 
     def log(self, logs: dict[str, float], *arguments: Any, **settings: Any) -> None:
         """Add the optimizer's metrics, and the gradient's norm before clipping."""
@@ -228,6 +254,36 @@ class AdversarialTrainer(Trainer):
         places = self._places(Perturbation)
         target = AttackedModel(model, places, self.processing_class, self.label_names)
         return target, Labels(model, self.label_names)
+
+    def _held_out(self, confidence: float, audit_dataset: Any) -> Statement:
+        if len(self._places()) > 1:
+            raise ValueError("confidence covers one Perturbation or Edits, but there are several.")
+        seed = self.args.seed if self.args.data_seed is None else self.args.data_seed
+        bounds = self._constraints[0]
+        statement = Statement(bounds, confidence, self.train_dataset, audit_dataset, seed)
+        self.train_dataset = statement.for_training
+        classes = getattr(getattr(self.model, "config", None), "num_labels", None)
+        statement.check_size(self._audited_batches, classes)
+        return statement
+
+    def _audit(self, final: bool) -> Audit:
+        assert self._statement is not None
+        (place,) = self._places() or [(None, None)]
+        with uncompiled():
+            return self._statement.measure(self._readers()[0], place, self._audited_batches, final)
+
+    def _audited_batches(self, dataset: Any) -> Iterator[Inputs]:
+        """Yield all rows on every rank, since Trainer's own loaders repeat some to fill a batch."""
+        collate: Any = self.data_collator
+        if hasattr(dataset, "column_names"):
+            dataset = self._remove_unused_columns(dataset, "audit")
+        else:
+            collate = self._get_collator_with_removed_columns(collate, "audit")
+        size, key = self.args.eval_batch_size, (self.label_names or ["labels"])[0]
+        for given in DataLoader(dataset, size, collate_fn=collate, generator=torch.Generator()):
+            batch = {k: v for k, v in self._prepare_inputs(given).items() if k != "index"}
+            batch["labels"] = batch.pop(key)
+            yield batch
 
     def _shares(self, batches: list[Inputs], items: Any) -> list[tuple[Inputs, float, Any]]:
         """Give each micro-batch its weight and `num_items_in_batch`, so that they act as one batch.

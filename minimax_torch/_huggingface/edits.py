@@ -98,7 +98,8 @@ class _Tokens:
         self._limit = max(ids.shape[1], min(self._tokenizer.model_max_length, positions - 2))
         real = batch.get("attention_mask", torch.ones_like(ids)).bool().cpu()
         self._rows = [row[kept].tolist() for row, kept in zip(ids.cpu(), real, strict=True)]
-        self._special = set(self._tokenizer.all_special_ids) - {self._tokenizer.unk_token_id}
+        special = {*self._tokenizer.all_special_ids, *self._tokenizer("")[TOKENS]}
+        self._special = special - {self._tokenizer.unk_token_id}
         self._spans = [self._between_special_tokens(row) for row in self._rows]
         self.texts = [
             self._tokenizer.decode(row[span], clean_up_tokenization_spaces=False)

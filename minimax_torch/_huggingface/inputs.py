@@ -86,7 +86,7 @@ class AttackedModel:
                             stack.enter_context(overridden(self._for_input_gradients))
                 else:
                     at_layer = functools.partial(state.at_layer, attack)
-                    layer = LayerAttack(attack.as_player(), self._layer(keys[0]), at_layer)
+                    layer = LayerAttack(attack.as_player(), self.layer(keys[0]), at_layer)
                     stack.enter_context(layer.active())
             stack.callback(vars(self).update, _pass=None, _ready=None)
             if self._hooked and self._only_lookup and self._only_lookup[1] in clean:
@@ -130,7 +130,7 @@ class AttackedModel:
             return [main]
         return floats if len(floats) == 1 and not self._tables else [TOKENS]
 
-    def _layer(self, name: str) -> nn.Module:
+    def layer(self, name: str) -> nn.Module:
         """Find a module by its name, or by its name's end: PEFT and compiling add prefixes."""
         with contextlib.suppress(AttributeError):
             return self.model.get_submodule(name)
