@@ -4,10 +4,13 @@ text:  MiniLM on the SST-2 sentences of up to 16 tokens, under an L2 attack on t
        $SST2 has train.tsv and test.tsv, with a sentence, a tab and 0 or 1 on each line.
        text_0.3 is the same at three times the radius.
 image: timm's ResNet-18 on 6,000 images of $CIFAR10_JPEG, under an L-infinity attack.
+       image_3 is the same at three times the radius, for twice the steps.
 drift: that ResNet after plain fine-tuning, made robust under `drift_bound` or a fixed KL weight.
 
 Within a task and seed, all methods share the initial weights, the batches, the base optimizer,
-its schedule and the precision. Ours has its defaults and `total_steps`.
+its schedule and the precision. Ours has its defaults and `total_steps`, and so no ramp of eps;
+ours_ramp has the one that `choose_ramp` gives, as the command line and the Trainer do. Its seconds
+include that choice.
 """
 
 from __future__ import annotations
@@ -32,7 +35,7 @@ from task import cifar10
 from torch import Tensor, nn
 from trainers import PRECISION, autocast
 
-from minimax_torch import FALOptimizer, Perturbation, evaluate
+from minimax_torch import FALOptimizer, Perturbation, choose_ramp, evaluate
 from minimax_torch.formulations import drift_bound, robust_loss
 
 Batch = Any  # a dict of a text model's arguments; or images, labels and indices
@@ -52,8 +55,9 @@ class Setup(NamedTuple):
 
 SETUPS = {
     "text": Setup(80, 32, 2e-4, 600, (0, 1), 0.1),
-    "text_0.3": Setup(80, 32, 2e-4, 600, (0,), 0.3),
+    "text_0.3": Setup(80, 32, 2e-4, 600, (0, 1), 0.3),
     "image": Setup(120, 50, 5e-3, 1000, (0, 1, 2, 3, 4)),
+    "image_3": Setup(240, 50, 5e-3, 1000, (0, 1), 3 / 255),
     "drift": Setup(120, 32, 3e-3, 1000, (0, 1)),
 }
 TEXT_MODEL, MAX_TOKENS = "sentence-transformers/all-MiniLM-L6-v2", 16
@@ -100,14 +104,15 @@ def text_plain(model: nn.Module, total: int) -> tuple[torch.optim.Optimizer, Ste
     return optimizer, lambda batch, _: descend(optimizer, model(**batch).loss)
 
 
+def norms(tensor: Tensor) -> Tensor:
+    return tensor.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
+
+
 def freelb(
     eps: float, length: float, model: Any, total: int, passes: int = 3
 ) -> tuple[torch.optim.Optimizer, Step]:
     """Zhu et al. (2020): every PGD pass adds to the weights' gradient, under one dropout mask."""
     optimizer = ADAMW(model.parameters())
-
-    def norms(tensor: Tensor) -> Tensor:
-        return tensor.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
 
     def step(batch: Batch, number: int) -> None:
         ids, rest = batch["input_ids"], {k: v for k, v in batch.items() if k != "input_ids"}
@@ -126,8 +131,29 @@ def freelb(
     return optimizer, step
 
 
-def text_ours(eps: float, model: Any, total: int) -> tuple[torch.optim.Optimizer, Step]:
-    attack = Perturbation("l2", eps)
+def text_n_fgsm(
+    eps: float, ramp: float, model: Any, total: int
+) -> tuple[torch.optim.Optimizer, Step]:
+    """N-FGSM, carried over to L2: noise of norm 2 eps, a step of eps, and no projection."""
+    optimizer = ADAMW(model.parameters())
+
+    def step(batch: Batch, number: int) -> None:
+        ids, rest = batch["input_ids"], {k: v for k, v in batch.items() if k != "input_ids"}
+        radius, embeddings = ramped(eps, ramp, number, total), model.get_input_embeddings()(ids)
+        noise = torch.randn_like(embeddings) * batch["attention_mask"][..., None]
+        noise = (2 * radius * noise / norms(noise)).requires_grad_()
+        loss = model(inputs_embeds=embeddings.detach() + noise, **rest).loss
+        (gradient,) = torch.autograd.grad(loss, noise)
+        delta = noise.detach() + radius * gradient / norms(gradient)
+        descend(optimizer, model(inputs_embeds=embeddings + delta, **rest).loss)
+
+    return optimizer, step
+
+
+def text_ours(
+    eps: float, sample: list[Batch] | None, model: Any, total: int
+) -> tuple[torch.optim.Optimizer, Step]:
+    attack = with_ramp(Perturbation("l2", eps), model, sample)
     optimizer = FALOptimizer(model.parameters(), attack, base=ADAMW, total_steps=total)
 
     def loss(batch: Batch) -> Tensor:
@@ -138,6 +164,9 @@ def text_ours(eps: float, model: Any, total: int) -> tuple[torch.optim.Optimizer
 
 
 # Images
+
+
+pictures = functools.cache(cifar10)
 
 
 class ResNet(nn.Module):
@@ -161,9 +190,9 @@ class ResNet(nn.Module):
 
 
 def image_task(setup: Setup, held_out: bool) -> tuple[nn.Module, list[Batch], list[Batch]]:
-    images, labels = cifar10("train")
+    images, labels = pictures("train")
     indices = drawn(IMAGES, setup).split(setup.batch_size)
-    judged = (images[IMAGES:], labels[IMAGES:]) if held_out else cifar10("test")
+    judged = (images[IMAGES:], labels[IMAGES:]) if held_out else pictures("test")
     parts = (tensor[: setup.evaluated].split(250) for tensor in judged)
     return ResNet(), [(images[i], labels[i], i) for i in indices], list(zip(*parts, strict=True))
 
@@ -173,7 +202,9 @@ def pgd5(loss: baselines.Loss, inputs: Tensor, index: Tensor, eps: float) -> Ten
     return baselines.ascend(loss, inputs, baselines.noisy(inputs, eps), eps, [0.5] * 5)
 
 
-def hand_written(attack: baselines.Attack | None, ramp: float = 0.0) -> Method:
+def hand_written(
+    attack: baselines.Attack | None, ramp: float = 0.0, eps: float = IMAGE_EPS
+) -> Method:
     """Train under an attack whose eps grows over the share `ramp` of the run."""
 
     def method(model: nn.Module, total: int) -> tuple[torch.optim.Optimizer, Step]:
@@ -182,8 +213,8 @@ def hand_written(attack: baselines.Attack | None, ramp: float = 0.0) -> Method:
         def step(batch: Batch, number: int) -> None:
             inputs, labels, index = batch
             if attack is not None:
-                eps = IMAGE_EPS * min(1.0, number / max(1.0, ramp * total))
-                inputs = attack(lambda x: F.cross_entropy(model(x), labels), inputs, index, eps)
+                radius = ramped(eps, ramp, number, total)
+                inputs = attack(lambda x: F.cross_entropy(model(x), labels), inputs, index, radius)
             descend(optimizer, F.cross_entropy(model(inputs), labels))
 
         return optimizer, step
@@ -191,11 +222,16 @@ def hand_written(attack: baselines.Attack | None, ramp: float = 0.0) -> Method:
     return method
 
 
-def image_ours(reference: nn.Module | None = None, weight: float | None = None) -> Method:
+def image_ours(
+    reference: nn.Module | None = None,
+    weight: float | None = None,
+    eps: float = IMAGE_EPS,
+    sample: list[Batch] | None = None,
+) -> Method:
     """With a reference, bound the drift from it; or add the drift to the loss, with a weight."""
 
     def method(model: nn.Module, total: int) -> tuple[torch.optim.Optimizer, Step]:
-        attack = Perturbation("linf", IMAGE_EPS, bounds=(0, 1))
+        attack = with_ramp(Perturbation("linf", eps, bounds=(0, 1)), model, sample)
         optimizer = FALOptimizer(model.parameters(), attack, base=ADAMW, total_steps=total)
         excess = reference and drift_bound(model, reference, DRIFT)
         if excess and weight is None:
@@ -224,6 +260,20 @@ def drift(model: nn.Module, reference: nn.Module, batches: list[Batch]) -> float
 # Running
 
 
+def ramped(eps: float, ramp: float, number: int, total: int) -> float:
+    """Return a baseline's radius, which grows over the share `ramp` of the run."""
+    return eps * min(1.0, number / max(1.0, ramp * total))
+
+
+def with_ramp(attack: Perturbation, model: nn.Module, sample: list[Batch] | None) -> Perturbation:
+    """Give the attack the ramp for fine-tuning, if there are training batches to choose it by."""
+    if sample is not None:
+        choice = choose_ramp(model, sample, attack)
+        attack.ramp = choice.ramp
+        print(choice, flush=True)
+    return attack
+
+
 def drawn(count: int, setup: Setup) -> Tensor:
     """Return the examples of all steps, epoch after epoch."""
     needed = setup.steps * setup.batch_size
@@ -238,13 +288,13 @@ def descend(optimizer: torch.optim.Optimizer, loss: Tensor) -> None:
 
 def train(model: nn.Module, method: Method, batches: list[Batch], lr: float) -> float:
     """Train, and return the processor seconds that it took."""
+    start = time.process_time()
     optimizer, step = method(model.train(), len(batches))
     if isinstance(batches[0], dict):  # text gets the Trainer's default schedule
         optimizer.param_groups[0]["lr"] = lr
         schedule = transformers.get_linear_schedule_with_warmup(optimizer, 0, len(batches))
     else:
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, total_steps=len(batches))
-    start = time.process_time()
     for number, batch in enumerate(batches, 1):
         with autocast():
             step(batch, number)
@@ -258,20 +308,23 @@ def measure(task: str, seed: int, options: argparse.Namespace) -> Iterator[dict[
     torch.manual_seed(seed)
     is_text = task.startswith("text")
     initial, batches, judged = (text_task if is_text else image_task)(setup, options.held_out)
-    attack = Perturbation("linf", IMAGE_EPS, bounds=(0, 1))
+    attack = Perturbation("linf", setup.eps, bounds=(0, 1))
     if is_text:
         attack = Perturbation("l2", setup.eps)
         methods = {
             "plain": text_plain,
             "freelb_half": functools.partial(freelb, setup.eps, 1 / 2),
             "freelb_third": functools.partial(freelb, setup.eps, 1 / 3),
-            "ours": functools.partial(text_ours, setup.eps),
+            "n_fgsm": functools.partial(text_n_fgsm, setup.eps, options.ramp),
+            "ours": functools.partial(text_ours, setup.eps, None),
+            "ours_ramp": functools.partial(text_ours, setup.eps, batches),
         }
-    elif task == "image":
+    elif task.startswith("image"):
         methods = {
-            "n_fgsm": hand_written(baselines.n_fgsm, options.ramp),
-            "pgd5": hand_written(pgd5, options.ramp),
-            "ours": image_ours(),
+            "n_fgsm": hand_written(baselines.n_fgsm, options.ramp, setup.eps),
+            "pgd5": hand_written(pgd5, options.ramp, setup.eps),
+            "ours": image_ours(eps=setup.eps),
+            "ours_ramp": image_ours(eps=setup.eps, sample=[batch[:2] for batch in batches]),
         }
     else:
         plain = SETUPS["image"]._replace(steps=2 * setup.steps)
@@ -321,7 +374,7 @@ def main() -> None:
     options = common.arguments(
         __doc__,
         tasks={"nargs": "*", "choices": list(SETUPS), "default": list(SETUPS)},
-        methods={"nargs": "+", "help": "plain, freelb_half, n_fgsm, pgd5, weight_1, ..., ours"},
+        methods={"nargs": "+", "help": "plain, n_fgsm, pgd5, weight_1, ..., ours, ours_ramp"},
         seeds={"nargs": "+", "type": int, "help": "by default the task's"},
         steps={"type": int},
         lr={"type": float},

@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader, RandomSampler, TensorDataset, random_split
 from torchvision import datasets, transforms
 
-from minimax_torch import FALOptimizer, Indexed, Perturbation, evaluate
+from minimax_torch import FALOptimizer, Indexed, Perturbation, choose_ramp, evaluate
 from minimax_torch.formulations import drift_bound, robust_loss
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -23,6 +23,9 @@ parser.add_argument("--data", help="a folder with a subfolder of images for each
 parser.add_argument("--size", type=int, default=32, help="the images' side; 224 is best on a GPU")
 parser.add_argument("--pixels", type=float, default=2, help="eps, in steps of 1/255")
 parser.add_argument("--drift", type=float, default=0.1, help="the bound on the mean KL, in nats")
+parser.add_argument(
+    "--ramp", type=float, nargs=2, help="shares of the run; 0 0 for none. By default it is measured"
+)
 parser.add_argument("--steps", type=int, default=100, help="of each of the two stages")
 parser.add_argument("--batch-size", type=int, default=32)
 parser.add_argument("--lr", type=float, default=2e-3)
@@ -63,6 +66,11 @@ reference = copy.deepcopy(model).eval().requires_grad_(False)
 
 # Stage 2: adversarial training, subject to KL(reference || model) <= drift on clean inputs.
 attack = Perturbation("linf", args.pixels / 255, bounds=(0, 1), mean=mean, std=std)
+attack.ramp = args.ramp
+if args.ramp is None:
+    choice = choose_ramp(model, train, attack)
+    attack.ramp = choice.ramp
+    print(choice)
 drift = drift_bound(model, reference, args.drift)
 optimizer = FALOptimizer(model.parameters(), attack, total_steps=args.steps)
 optimizer.add_constraint(drift, name="drift")

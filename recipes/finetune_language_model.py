@@ -16,7 +16,7 @@ from peft import LoraConfig, get_peft_model
 from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from minimax_torch import FALOptimizer, Perturbation, evaluate
+from minimax_torch import FALOptimizer, Perturbation, choose_ramp, evaluate
 from minimax_torch.formulations import drift_bound
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -25,6 +25,9 @@ parser.add_argument("--layer", default="transformer.h.2", help="for Llama, such 
 parser.add_argument("--data", type=Path, help="a text file")
 parser.add_argument("--eps", type=float, default=0.05, help="a share of each hidden state's norm")
 parser.add_argument("--drift", type=float, default=0.1, help="the bound on the KL for each token")
+parser.add_argument(
+    "--ramp", type=float, nargs=2, help="shares of the run; 0 0 for none. By default it is measured"
+)
 parser.add_argument("--steps", type=int, default=40)
 parser.add_argument("--batch-size", type=int, default=4)
 parser.add_argument("--tokens", type=int, default=24, help="in each sequence")
@@ -72,6 +75,12 @@ def test_losses() -> tuple[float, float]:
 
 
 attack = Perturbation("l2", args.eps, per_token=True, relative=True)
+sample = [{"input_ids": ids, "labels": ids} for ids in train[:16].split(args.batch_size)]
+attack.ramp = args.ramp
+if args.ramp is None:
+    choice = choose_ramp(model, sample, attack, at=layer)
+    attack.ramp = choice.ramp
+    print(choice)
 drift = drift_bound(model, reference, args.drift)
 adapters = [weight for weight in model.parameters() if weight.requires_grad]
 optimizer = FALOptimizer(adapters, attack, total_steps=args.steps)

@@ -12,12 +12,15 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
-from minimax_torch import FALOptimizer, Perturbation, evaluate
+from minimax_torch import FALOptimizer, Perturbation, choose_ramp, evaluate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2", help="or a folder")
 parser.add_argument("--data", type=Path, help="a file whose lines are a text, a tab and a class")
 parser.add_argument("--eps", type=float, default=0.1)
+parser.add_argument(
+    "--ramp", type=float, nargs=2, help="shares of the run; 0 0 for none. By default it is measured"
+)
 parser.add_argument("--steps", type=int, default=80)
 parser.add_argument("--batch-size", type=int, default=16)
 parser.add_argument("--lr", type=float, default=2e-4)
@@ -62,6 +65,11 @@ for name, eps in (("plain", 0.0), ("adversarial", args.eps)):
     )
     model.to(device).train()
     attack = Perturbation("l2", eps)
+    attack.ramp = args.ramp
+    if args.ramp is None and eps > 0:
+        choice = choose_ramp(model, map(batch_of, train.split(32)), attack)
+        attack.ramp = choice.ramp
+        print(choice)
     optimizer = FALOptimizer(
         model.parameters(), attack, base=torch.optim.AdamW, total_steps=args.steps
     )

@@ -65,8 +65,8 @@ def choose_ramp(
     """Choose the ramp of eps for fine-tuning: (0.25, 0.75), or none if the model is robust already.
 
     Three steps of PGD pull the logits of 64 examples toward their batch's mean. The model is robust
-    already if they get less than 40% of the way. No label is used, so its head may be new. The result
-    has the ``ramp`` and the measured ``pull``, and prints as a sentence.
+    already if they get less than 40% of the way. No label is used, so its head may be new. The
+    result has the ``ramp`` and the measured ``pull``, and prints as a sentence.
 
     Args:
         model: The pretrained model. It is left as it was.

@@ -13,7 +13,8 @@ from ..data.raw import remark
 from ..errors import UsageError
 from ..runs import run_folder
 from ..text import encodable
-from ..threats import keys, radius
+from ..threats import keys
+from ..threats.base import radius
 
 TEXT_TASK = "text-classification"
 CARD = """\
