@@ -57,11 +57,6 @@ def loss_for(loss: Loss, step: int, batches: int) -> Callable[..., Any]:
     return functools.partial(LOSSES[loss.name], **options)
 
 
-def evaluation_attack(config: Config, data: Splits, factor: float = 1.0) -> Perturbation:
-    """Return the attack that the run is judged by: by default, the one it was trained against."""
-    return threats.judged(config, data).attack(factor)
-
-
 def positive_class(config: Config, data: Splits) -> int:
     """Return the class that the rates refer to."""
     wanted = config.constraints.positive or data.classes[-1]

@@ -85,8 +85,8 @@ class Threat:
         return examples
 
     def batches(self, model: nn.Module, examples: Examples, title: str) -> Any:
-        """Return the examples as `evaluate`, `audit` and `calibrate` take them."""
-        return self.examples(examples).with_progress(title)
+        """Return an iterator of batches, as `evaluate`, `audit` and `calibrate` take it."""
+        return iter(self.examples(examples).with_progress(title))
 
     def evaluate(
         self, model: nn.Module, examples: Examples, title: str, factor: float = 1.0, **settings: Any

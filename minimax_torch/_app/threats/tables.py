@@ -42,8 +42,14 @@ class Move(NamedTuple):
             return len(self.positions) > 1
         return max(-self.low, self.high) > (1 - ROUNDING if self.whole else 0)
 
+    def amount(self) -> str:
+        """Write the change as a label shows it."""
+        if self.switches:
+            return ANY
+        return f"{self.high:g}" if self.low == -self.high else f"{self.low:g} to {self.high:g}"
+
     def words(self) -> str:
-        """Say it in a few words."""
+        """Say what may happen to the column."""
         if self.switches:
             return f"may become any of its {len(self.positions)} categories"
         low, high = -self.low, self.high
@@ -149,7 +155,7 @@ class TableColumns(TableBall):
 
     @property
     def label(self) -> str:
-        names = [move.name for move in self.moves if move.possible]
+        names = [f"{move.name} ({move.amount()})" for move in self.moves if move.possible]
         label = f"changes to {', '.join(names) or 'no column'}"
         if len(names) > MOST_IN_LABEL:
             label = f"changes to {len(names)} columns"

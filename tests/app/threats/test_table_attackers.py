@@ -102,15 +102,15 @@ def test_whole_numbers_stay_whole_except_in_an_old_run(old):
     train(*JOB, "epochs=1", "attack.eps=0.07", "evaluation.steps=2")
     if old:
         lines = Path("run/config.yaml").read_text().splitlines(keepends=True)
-        Path("run/config.yaml").write_text("".join(x for x in lines if "whole_numbers" not in x))
-    evaluate("run", "evaluation.save=true", "out=again")
+        Path("run/config.yaml").write_text("".join(x for x in lines if "whole_numbers:" not in x))
+    evaluate("run", "evaluation.save=true", "evaluation.curve=false", "out=again")
     is_whole = (np.load("again/adversarial.npz")["x"][:, :3] % 1 == 0).all(0)
     assert is_whole.tolist() == [not old, not old, False]
 
 
-def test_an_attacker_who_can_do_nothing_draws_a_warning():
-    with pytest.warns(UserWarning, match="can change nothing.*attack.whole_numbers=false"):
-        train(*JOB, "epochs=1", "attack.columns.debt=0.5")
+def test_an_attacker_who_can_do_nothing_draws_a_warning(capsys):
+    train(*JOB, "epochs=1", "attack.columns.debt=0.5", "evaluation.curve=false")
+    assert "warning: The attacker can change nothing" in capsys.readouterr().err
 
 
 def test_a_threshold_is_set_under_the_columns_and_counts_under_no_others():

@@ -72,13 +72,13 @@ def test_the_embedding_attack_is_named_and_has_a_typo_beside_it(reviews, capsys)
     assert metrics("run", "-1-typos")["robust_accuracy"] == pytest.approx(wanted)
 
 
-def test_a_run_keeps_its_synonyms(reviews):
+def test_a_run_keeps_its_synonyms(reviews, capsys):
     Path("words.txt").write_text("good: fine, not bad\ndull: great\n")
     keys = ("typos", *JOB, "attack.typos=0", "attack.synonyms=words.txt")
     train(*keys, "epochs=1")
     Path("words.txt").write_text("the: a")
-    with pytest.warns(UserWarning, match="goes on with its copy"):
-        train(*keys, "epochs=2", "resume=true")
+    train(*keys, "epochs=2", "resume=true")
+    assert "goes on with its copy" in capsys.readouterr().err
     Path("words.txt").unlink()
     wanted = brute_force(reviews, edits.word_swaps(SUBSTITUTES))
     Path("run").rename("moved")
