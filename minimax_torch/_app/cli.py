@@ -162,9 +162,16 @@ def _parser() -> argparse.ArgumentParser:
         help="out=FILE writes .csv, .tsv, .xlsx, .parquet or .jsonl; attack=true adds whether each "
         "prediction survives the attack, at the run's eps or at evaluation.eps",
     )
-    exporting = commands.add_parser("export", help="write a run's model as a torch.export file")
+    exporting = commands.add_parser(
+        "export", help="write a run's model for use without this package"
+    )
     exporting.add_argument("run_dir", metavar="RUN_DIR", type=Path)
-    exporting.add_argument("file", nargs="?", type=Path, help="default: RUN_DIR/model.pt2")
+    exporting.add_argument(
+        "file",
+        nargs="?",
+        metavar="TARGET",
+        help="FILE.pt2, FILE.onnx, or a FOLDER for Hugging Face; default: RUN_DIR/model.pt2",
+    )
     check = commands.add_parser("check", help="check a device against the CPU, and time a step")
     check.add_argument("device", nargs="?", default="auto", help="default: auto")
     return parser

@@ -16,9 +16,15 @@ from ..formulations._rates import ClassRate
 AUDITED_TENTHS = range(2, 10)
 
 
-def is_audited(steps: int, total_steps: int) -> bool:
-    """Say whether the run is tightened after this many steps."""
-    return steps > 0 and steps in {total_steps * tenth // 10 for tenth in AUDITED_TENTHS}
+def is_audited(steps: int, total_steps: int, ramp: tuple[float, float] | None = None) -> bool:
+    """Say whether the run is tightened after this many steps.
+
+    Under a ramp of eps, an audit at the full eps would take the weaker training for a gap to new
+    data. So the audits wait for its end, but for the last one.
+    """
+    *earlier, last = AUDITED_TENTHS
+    tenths = [tenth for tenth in earlier if ramp is None or tenth >= 10 * ramp[1]]
+    return steps > 0 and steps in {total_steps * tenth // 10 for tenth in (*tenths, last)}
 
 
 def thresholded(bounds: Mapping[str, Any]) -> str | None:

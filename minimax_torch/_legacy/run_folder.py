@@ -13,6 +13,7 @@ OLD_VALUES = {
     "loss.label_smoothing": "0",
     "loss.logit_pairing": "0",
     "loss.pairing_after": "0",
+    "attack.ramp": "off",
     "attack.whole_numbers": "false",
 }
 # Release 0.1 wrote no run.json.

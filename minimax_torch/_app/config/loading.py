@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ..._adversary.norms import NORMS
 from ..errors import UsageError
-from . import columns
+from . import columns, ramp
 from .bounds import BOUNDS
 from .schema import (
     FORMAT,
@@ -205,7 +205,7 @@ def _check_limits(key: str, value: Any, field: dataclasses.Field[Any]) -> None:
 
 
 def _check_attackers(config: Config) -> None:
-    values = flat(config)
+    values = flat(config) | {"attack.ramp": ramp.stated(config.attack)}
     for section in ("attack", "evaluation"):
         for key in (f"{section}.typos", f"{section}.synonyms"):
             if values[key] is not None and config.data.text is None:

@@ -65,6 +65,7 @@ class Model:
 class Attack:
     norm: str = _key("linf", choices=NORMS)
     eps: float = _key(0.1, least=0)
+    ramp: str | None = "auto"
     ramp_epochs: float = _key(0.0, least=0)
     concavity: float = _key(0.0, least=0)
     steps: int | None = _key(None, least=1)

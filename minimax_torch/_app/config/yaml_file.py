@@ -20,7 +20,7 @@ MOST_DEPTH = 8
 MOST_NODES = 2000  # with aliases expanded
 LISTS = (
     *("data.fixed", "data.drop", "data.missing", "data.numeric", "data.categorical"),
-    *("data.classes", "model.mean", "model.std"),
+    *("data.classes", "model.mean", "model.std", "attack.ramp"),
 )
 MAPPINGS = ("attack.columns", "evaluation.columns")  # whose own keys are the user's names
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..._evaluation import finetuning
 from ..._evaluation.robustness import Evaluation
 from ..._monitoring.monitor import TensorBoardMonitor
 from ..._optimizer.optimizer import FALOptimizer
@@ -46,12 +47,22 @@ class Progress:
     scaler: torch.amp.GradScaler
     history: list[dict[str, Any]] = field(default_factory=list)
     keeps_last: bool = False  # in place of the best epoch, where training aims at the run's end
-    _best: tuple[float, float] = (-torch.inf, 0.0)  # the score of best.pt
+    _best: tuple[float, ...] = (-torch.inf,)  # the score of best.pt
+    _ramp: tuple[tuple[float, float] | None, int] = (None, 1)  # and the epochs that it is shares of
 
     @property
     def folder(self) -> Path:
         """The run folder."""
         return Path(str(self.config.out))
+
+    @property
+    def ramp(self) -> tuple[float, float] | None:
+        """The ramp of eps, in shares of the run's present length."""
+        return finetuning.refitted(*self._ramp, self.config.epochs)
+
+    def set_ramp(self, ramp: tuple[float, float] | None) -> None:
+        """Give a new run its ramp, which a resume then keeps."""
+        self._ramp = ramp, self.config.epochs
 
     @staticmethod
     def has_checkpoint(config: Config) -> bool:
@@ -89,12 +100,14 @@ class Progress:
             "model": self.model.state_dict(),
             "epoch": len(self.history),
         }
-        if self.keeps_last or self._score(row) >= self._best:
-            report, self._best = self.optimizer.constraint_report(), self._score(row)
+        score = self._score(len(self.history), result)
+        if self.keeps_last or score >= self._best:
+            report, self._best = self.optimizer.constraint_report(), score
             checkpoints.save(self.folder / checkpoints.BEST, content | {"report": report})
         for_resuming = {
             "history": self.history,
             "examples": len(self.data.train),
+            "ramp": self._ramp,
             "optimizer": state,
             "other_ranks": other_ranks,
             "scaler": self.scaler.state_dict(),
@@ -124,12 +137,11 @@ class Progress:
         self.optimizer.load_state_dict(self._own_state(saved))
         self.optimizer.total_steps = total_steps
         self.scaler.load_state_dict(saved["scaler"])
-        self.history = saved["history"]
+        self.history, self._ramp = saved["history"], saved.get("ramp", self._ramp)
         if best and self.processes.rank == 0 and best["epoch"] <= len(self.history):
             # The validation's threat may have changed, so the best model is measured again.
             model = checkpoints.model_of(best).to(self.processes.device)
-            robust = self._validate(laid_out(model, self.config)).robust_accuracy
-            self._best = self._score(self.history[best["epoch"] - 1] | {"robust": robust})
+            self._best = self._score(best["epoch"], self._validate(laid_out(model, self.config)))
 
     def _own_state(self, saved: dict[str, Any]) -> dict[str, Any]:
         """Return the optimizer's state with this rank's perturbations."""
@@ -147,8 +159,19 @@ class Progress:
         cheap = {"steps": VALIDATION_STEPS, "restarts": 1} if threat.pgd else {"quick": True}
         return threat.evaluate(model, examples, "validating", **cheap)
 
-    def _score(self, row: dict[str, float]) -> tuple[float, float]:
-        """Rank an epoch: first by keeping the stated bounds, then by held-out robust accuracy."""
-        bounds = self.config.constraints.stated()
+    def _score(self, epoch: int, validation: Evaluation) -> tuple[float, ...]:
+        """Rank an epoch: by its eps, the stated bounds, beating a constant, and robust accuracy.
+
+        A constant prediction is perfectly robust, so at a large eps it would otherwise be the best.
+        """
+        row, bounds = self.history[epoch - 1], self.config.constraints.stated()
         misses = [row.get(f"violation/{name}", 0.0) / bound for name, bound in bounds.items()]
-        return -max([SLACK, *misses]), row["robust"]
+        ramp_epochs = self.config.attack.ramp_epochs
+        if self.ramp is not None:
+            ramp_epochs = round(self.ramp[1] * self.config.epochs, 6)
+        return (
+            min(epoch, ramp_epochs),
+            -max([SLACK, *misses]),
+            not finetuning.is_constant(validation.clean, validation.labels),
+            validation.robust_accuracy,
+        )

@@ -25,7 +25,7 @@ from ..data.examples import Examples
 from ..data.splits import Splits
 from ..errors import UsageError
 from ..models import architectures, initialization, text
-from . import checkpoints, class_weights, objective, proofs, statement
+from . import checkpoints, class_weights, objective, proofs, ramp, statement
 from .processes import Processes
 from .progress import Progress
 from .run_folder import Record
@@ -95,6 +95,10 @@ class Trainer:
         self.progress.keeps_last = self.tightens or config.loss.name == "certified"
         if config.resume:
             self.progress.resume()
+        if not self.progress.history:
+            self.progress.set_ramp(ramp.chosen(config, self.model, self.attack, train, processes))
+        if self.progress.ramp is not None:
+            self.attack.ramp = self.progress.ramp
 
     def run(self) -> None:
         """Do what is left of the run."""
@@ -195,7 +199,8 @@ class Trainer:
             schedule.step()
             bar.update()
             done = epoch * self.batches + number + 1
-            if self.tightens and plan.is_audited(done, self.config.epochs * self.batches):
+            total = self.config.epochs * self.batches
+            if self.tightens and plan.is_audited(done, total, self.progress.ramp):
                 self._tighten(monitor)
         return {
             "loss": float(torch.stack(losses).nanmean()),
