@@ -160,7 +160,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         metavar="RUN_DIR, FILE_OR_FOLDER, key=value",
         help="out=FILE writes .csv, .tsv, .xlsx, .parquet or .jsonl; attack=true adds whether each "
-        "prediction survives the attack, at the run's eps or at evaluation.eps",
+        "prediction survives the attack, at the run's eps or at evaluation.eps, and "
+        "certify=true whether that is proved",
     )
     exporting = commands.add_parser(
         "export", help="write a run's model for use without this package"

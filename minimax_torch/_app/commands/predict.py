@@ -24,7 +24,7 @@ from ..data.splits import Splits
 from ..data.tables.table import Table, cell_text, some
 from ..errors import UsageError
 from ..reports import changes, predictions
-from ..runs import checkpoints, processes, run_data, run_folder
+from ..runs import checkpoints, processes, proofs, run_data, run_folder
 from ..text import encodable
 
 KEYS = ("out", "device", "evaluation.", "data.workers", "data.layout", *run_folder.FILE_KEYS)
@@ -39,11 +39,14 @@ def predict(words: list[str]) -> None:
     keys = threats.as_evaluation(given)
     # Whoever states an attacker wants the attack.
     attacked = configs.flag("attack", keys.pop("attack", str(keys.keys() != given.keys())))
+    certify = configs.flag("certify", keys.pop("certify", None))
     settings = run_folder.saved_settings(folder) | {"device": "auto", "out": None}
     config = configs.build(run_folder.with_changes(settings, keys))
     for key in keys:
         if not key.startswith(KEYS):
-            raise UsageError(f"predict takes no {key}. Set out, attack, device or evaluation.*.")
+            raise UsageError(
+                f"predict takes no {key}. Set out, attack, certify, device or evaluation.*."
+            )
     out = Path(config.out).expanduser() if config.out else None
     if out:
         predictions.check_destination(out)
@@ -61,10 +64,13 @@ def predict(words: list[str]) -> None:
         "class": changes.named(labels[answered], data.classes),
         "confidence": confidence[answered].double().numpy().round(4),
     }
-    if attacked:
+    if attacked or certify:
         examples = dataclasses.replace(data.test, labels=labels).part(answered)
         threat = threats.judged(config, data)
         print(threat.describe(), file=sys.stdout if out else sys.stderr)
+    if certify:
+        results["certified"] = _certified(model, examples, threat)
+    if attacked:
         with warnings.catch_warnings():
             # New rows may well be all of one class.
             warnings.filterwarnings("ignore", "The model has collapsed")
@@ -106,6 +112,17 @@ def _explain_unanswered(examples: Examples, answered: torch.Tensor, names: pd.Se
         raise UsageError(problems[0])
     for problem in problems:
         remark(f"No class is given: {problem}")
+
+
+def _certified(model: nn.Module, examples: Examples, threat: threats.Threat) -> np.ndarray:
+    """Say for which examples it is proved that no attack changes the prediction."""
+    seconds = threat.config.evaluation.certify_seconds
+    if not seconds:
+        raise UsageError("certify=true needs time. Set evaluation.certify_seconds above 0.")
+    (certified,), timed_out = proofs.proved(model, threat, examples, seconds)
+    if timed_out:
+        remark("The time for proofs ran out. A higher evaluation.certify_seconds may prove more.")
+    return certified.numpy()
 
 
 def _attacked(model: nn.Module, examples: Examples, threat: threats.Threat) -> dict[str, Any]:

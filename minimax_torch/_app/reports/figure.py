@@ -12,7 +12,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure, SubFigure
 
-from . import pictured, result_panels, summary, training_panels
+from . import attacked, pictured, result_panels, summary, training_panels
 from .subject import Subject
 from .tick_labels import TickLabels
 
@@ -27,6 +27,8 @@ def draw(metrics: dict[str, Any], subject: Subject, examples: pictured.Pictured 
     heights = {"results": ROW_HEIGHT * (1 + ("by_group" in metrics))}
     if trained:
         heights = {"training": ROW_HEIGHT * math.ceil(trained / COLUMNS)} | heights
+    if "broken" in metrics and subject.config.evaluation.curve:
+        heights["attacked"] = 3.0
     if metrics["bounds"]:
         heights["bounds"] = 0.9 + 0.6 * len(metrics["bounds"])
     with matplotlib.rc_context(style(ticks)):
@@ -40,6 +42,8 @@ def draw(metrics: dict[str, Any], subject: Subject, examples: pictured.Pictured 
             panels = [parts["training"].add_subplot(rows, COLUMNS, n + 1) for n in range(trained)]
             training_panels.draw(panels, subject, ticks)
         _results(parts["results"], metrics, examples, ticks)
+        if "attacked" in parts:
+            attacked.draw(parts["attacked"].add_subplot(), metrics)
         if "bounds" in parts:
             result_panels.verdicts(parts["bounds"].add_subplot(), metrics["bounds"], ticks)
         return as_png(figure)
@@ -62,6 +66,8 @@ def _title(metrics: dict[str, Any]) -> str:
     if metrics["attacked"]:
         low, high = metrics["interval"]
         figures += f", {metrics['robust_accuracy']:.1%} robust ({low:.1%} to {high:.1%})"
+    if "one_typo" in metrics:
+        figures += f", {metrics['one_typo']['robust_accuracy']:.1%} under one typo"
     if "certified_accuracy" in metrics:
         figures += f", {metrics['certified_accuracy']:.1%} certified"
     return (

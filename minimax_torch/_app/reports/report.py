@@ -16,7 +16,7 @@ from ..data.examples import Examples
 from ..data.raw import remark
 from ..files import write_atomically
 from ..text import printable
-from . import bound_metrics, curve, figure, pictured, summary
+from . import attacked, bound_metrics, curve, figure, pictured, summary
 from . import metrics as measures
 from .certified import Certificates
 from .metrics import Metrics
@@ -39,7 +39,8 @@ def write(
     test, keep = subject.data.test.sample(settings.examples), settings.save or threat.readable
     with curve.counted(subject.model) as cost:
         result = threat.evaluate(subject.model, test, "attacking", keep=keep, **threat.pgd)
-    metrics = measures.main(subject, test, result)
+    section = attacked.section(subject, test, result)
+    metrics = measures.main(subject, test, result) | section.metrics
     verdicts, metrics["bounds"] = bound_metrics.audit(subject)
     if verdicts and step is not None:
         log_verdicts(folder, verdicts, step)
@@ -66,6 +67,7 @@ def write(
     write_atomically(folder / f"metrics{suffix}.json", content.encode(), then)
     write_atomically(folder / f"report{suffix}.png", figure.draw(metrics, subject, examples), then)
     lines = [*summary.lines(metrics, thorough), f"Report: {folder / f'report{suffix}.png'}"]
+    lines += attacked.save(section, folder, suffix)
     if settings.save:
         path = folder / f"adversarial{suffix}.npz"
         labels = np.array(subject.data.classes)[test.labels.numpy()]

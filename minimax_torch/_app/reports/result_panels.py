@@ -58,7 +58,8 @@ def draw_points(axes: Axes, points: list[Metrics], label: str) -> None:
 def label_curve(axes: Axes, metrics: Metrics, ticks: TickLabels) -> None:
     """Give the axes of one or more curves their title, ticks and legend."""
     marked = [point["eps"] for point in metrics["by_eps"]]
-    axes.set_title(f"Robustness curve\n{ticks.caption(summary.curve_attack(metrics))}")
+    title = f"Robustness curve, on {metrics['curve_examples']} examples"
+    axes.set_title(f"{title}\n{ticks.caption(summary.curve_attack(metrics))}")
     axes.set(xlabel=ticks.caption(metrics["curve_axis"]), ylim=(0, 1.02))
     axes.set_xticks(marked, map(radius, marked))
     axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._adversary.norms import NORMS
 from ..threats import radius
+from . import attacked
 
 SOURCES = {
     "test": "the whole test split",
@@ -34,11 +35,10 @@ def main_attack(metrics: dict[str, Any]) -> str:
 
 
 def curve_attack(metrics: dict[str, Any]) -> str:
-    """Name the attack behind the curve, and its examples."""
-    words = f"{metrics['curve_attack']} on {metrics['curve_examples']} examples"
+    """Name the attack behind the curve, with its threat model."""
     if not metrics["attacked"]:
-        return f"{words}, {NORMS[metrics['radii']['norm']].label}"
-    return f"{words}, around {metrics['threat_model']}"
+        return f"{metrics['curve_attack']}, {NORMS[metrics['radii']['norm']].label}"
+    return f"{metrics['curve_attack']}, around {metrics['threat_model']}"
 
 
 def kinds(metrics: dict[str, Any]) -> tuple[str, ...]:
@@ -61,6 +61,7 @@ def lines(metrics: dict[str, Any], thorough: bool) -> list[str]:
         f"Model{epoch}, on {metrics['examples']} test examples:",
         f"  clean accuracy   {metrics['clean_accuracy']:.1%}",
         *(_robustness(metrics) if metrics["attacked"] else _radii(metrics)),
+        *attacked.lines(metrics),
         *_constraints(metrics),
     ]
     if "kkt" in metrics:
@@ -96,12 +97,13 @@ def _radii(metrics: dict[str, Any]) -> list[str]:
     if "radii" not in metrics:
         return []
     radii, found = metrics["radii"], []
+    details = f"{curve_attack(metrics)}; {metrics['curve_examples']} examples"
     for key, words in LOSSES.items():
         if radii[key] is None:
             found.append(f"  does not lose {words} of its accuracy up to eps {radii['largest']:g}")
         else:
             found.append(f"  loses {words} of its accuracy at eps {radii[key]:.3g}")
-    return [*found, f"    These help to choose attack.eps ({curve_attack(metrics)})."]
+    return [*found, f"    These help to choose attack.eps ({details})."]
 
 
 def _constraints(metrics: dict[str, Any]) -> list[str]:
@@ -159,7 +161,8 @@ def _tables(metrics: dict[str, Any]) -> list[str]:
         if metrics.get("certified_curve"):
             cells = ["certified", *(_percent(p["accuracy"]) for p in metrics["certified_curve"])]
             rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
-        found += ["", f"Accuracy ({curve_attack(metrics)}):", *aligned(rows)]
+        heading = f"On {metrics['curve_examples']} examples ({curve_attack(metrics)}):"
+        found += ["", heading, *aligned(rows)]
     return found
 
 

@@ -142,7 +142,7 @@ def set_threshold(
         warnings.simplefilter("ignore", RuntimeWarning)
         shifted = calibrate(
             model,
-            threat.batches(model, apart, "calibrating"),
+            iter(threat.batches(model, apart, "calibrating")),  # an iterator is read only once
             threat.attack(),
             bound,
             confidence=config.constraints.confidence or CONFIDENCE,
