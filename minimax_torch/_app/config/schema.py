@@ -179,7 +179,3 @@ class Config:
         if self.loss.name == "certified":
             return "loss.name=certified"
         return "constraints.certified" if self.constraints.certified else None
-
-    def evaluated_eps(self) -> float:
-        """Return the radius that the run is judged at: by default, the one it trains against."""
-        return self.attack.eps if self.evaluation.eps is None else self.evaluation.eps

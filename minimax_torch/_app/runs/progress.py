@@ -71,9 +71,9 @@ class Progress:
 
     def end_epoch(self, monitor: TensorBoardMonitor, row: dict[str, Any]) -> dict[str, Any]:
         """Validate and save. best.pt goes first, since a resume goes by last.pt."""
-        # Only the stored perturbations differ between ranks.
+        # Only the stored perturbations differ between ranks. Edits store none.
         state = self.optimizer.state_dict()
-        store = state["fal"]["perturbation"]
+        store = state["fal"].get("perturbation")
         stores = self.processes.gather(
             copied(store, torch.device("cpu")) if self.processes.rank else None
         )
@@ -146,6 +146,8 @@ class Progress:
     def _own_state(self, saved: dict[str, Any]) -> dict[str, Any]:
         """Return the optimizer's state with this rank's perturbations."""
         state, rank = saved["optimizer"], self.processes.rank
+        if "perturbation" not in state["fal"]:
+            return state
         stores = [state["fal"]["perturbation"], *saved["other_ranks"]]
         store = stores[min(rank, len(stores) - 1)]
         if len(stores) != self.processes.size:
