@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, default_collate
 
+from .._tensors import moved
 from . import exported
 from .buffers import Buffers
 from .calls import BatchCall, Examples
@@ -127,7 +128,9 @@ class BatchAdapter:
         if is_texts(value):
             return list(value)
         # The copy also makes a tensor from inference mode fit for autograd.
-        return value.detach().to(self._device, copy=True) if isinstance(value, Tensor) else value
+        return (
+            moved(value.detach(), self._device, copy=True) if isinstance(value, Tensor) else value
+        )
 
     def _from_tuple(self, inputs: Tensor, targets: Tensor, *rest: Any) -> _Item:
         slots = [p for p in self._parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD][1:]

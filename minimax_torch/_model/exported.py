@@ -12,6 +12,7 @@ from torch import nn
 from .rows import joined, take
 
 Arguments = dict[int | str, Any]
+RECURRENT = ("aten::lstm", "aten::gru", "aten::rnn_tanh", "aten::rnn_relu")
 
 
 def forward_parameters(model: nn.Module) -> list[inspect.Parameter]:
@@ -39,6 +40,18 @@ def fixed_batch_size(model: nn.Module) -> int | None:
             if first is not None and isinstance(first.shape[0], int):
                 return first.shape[0]
     return None
+
+
+def has_recurrent_graph(module: nn.Module) -> bool:
+    """Say whether a scripted, traced or exported part of the module runs an LSTM, GRU or RNN."""
+    if isinstance(module, torch.jit.ScriptModule) and hasattr(module, "forward"):
+        graph: Any = module.inlined_graph
+        return any(graph.findNode(kind) is not None for kind in RECURRENT)
+    if isinstance(module, torch.fx.GraphModule):
+        targets = (node.target for node in module.graph.nodes if hasattr(node.target, "name"))
+        if any(target.name().partition(".")[0] in RECURRENT for target in targets):
+            return True
+    return any(map(has_recurrent_graph, module.children()))
 
 
 def in_batches_of(

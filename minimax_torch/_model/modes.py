@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from .._tensors import frozen
 from .._torch_internals import with_backward_context
 from .buffers import Buffers
+from .exported import has_recurrent_graph
 
-Override = tuple[nn.Module, str, Any]  # a module, an attribute and its value
+Override = tuple[Any, str, Any]  # an owner, an attribute and its value
 
 
 @contextlib.contextmanager
@@ -90,6 +91,8 @@ def as_deployed(model: object, compute: Callable[[], Tensor]) -> Tensor:
 
 
 def _eval_flags(model: nn.Module) -> Iterator[Override]:
+    if has_recurrent_graph(model):  # whose mode is fixed, so torch's own kernels must run it
+        yield torch.backends.cudnn, "enabled", False
     for module in model.modules():
         if isinstance(module, nn.RNNBase):
             # cuDNN has no backward pass in eval mode. Without dropout, the modes agree.

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import multiprocessing
 import os
+import pickle
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -15,8 +17,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
-from ..errors import UsageError
-from .raw import LazyInputs, Stream
+from ..errors import UsageError, first_line
+from .raw import LazyInputs, Stream, remark
 
 # Evaluation takes this many examples at once, or fewer if they would have more numbers than that.
 MOST_EXAMPLES, MOST_NUMBERS = 250, 2**22
@@ -94,11 +96,13 @@ class Examples:
         if indices is None:
             indices = torch.arange(len(self)).split(self.evaluation_batch)
         workers = min(4, os.cpu_count() or 1) if self.workers is None else self.workers
+        if not (workers and self.streamed and len(indices) > 1 and _reaches_workers(self.source)):
+            workers = 0
         loader = DataLoader(
             _Batches(self, indices),
             batch_size=None,
             pin_memory=pinned,
-            num_workers=workers if self.streamed and len(indices) > 1 else 0,
+            num_workers=workers,
             generator=torch.Generator("cpu"),  # or it would draw from the run's own
         )
         for batch in loader:
@@ -140,6 +144,21 @@ class _Batches(Dataset):
             return self.examples[self.indices[number]]
         except UsageError as error:  # a worker would wrap it in its traceback
             return str(error)
+
+
+def _reaches_workers(source: object) -> bool:
+    """Say whether worker processes can have this source: unless they are forked, it is pickled."""
+    if multiprocessing.get_start_method() != "fork":
+        try:
+            with open(os.devnull, "wb") as nowhere:
+                pickle.dump(source, nowhere)
+        except Exception as error:  # whatever the user's objects raise
+            remark(
+                f"The dataset is read without workers, which is slower, because it cannot be "
+                f"pickled ({first_line(error)}). Build it from top-level functions and classes."
+            )
+            return False
+    return True
 
 
 def shuffled(count: int) -> Tensor:

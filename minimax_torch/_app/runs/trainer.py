@@ -64,7 +64,7 @@ class Trainer:
         if (
             config.precision == "bfloat16"
             and processes.device.type == "cuda"
-            and not torch.cuda.is_bf16_supported()
+            and not torch.cuda.is_bf16_supported(including_emulation=False)
         ):
             raise UsageError("This GPU has no bfloat16. Set precision=float16 or float32.")
         self.attack = objective.training_attack(config, data)

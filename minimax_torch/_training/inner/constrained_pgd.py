@@ -42,6 +42,8 @@ class ConstrainedPGD:
         )
         if self.normals is not None and self.normals.shape != shape:
             self.normals = None
+        if self.normals is not None:  # a loaded state dict puts them on the first weight's device
+            self.normals = self.normals.to(batches[0].inputs.device)
         return self.normals is not None
 
     def project(

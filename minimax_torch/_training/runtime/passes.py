@@ -94,11 +94,13 @@ class Passes:
         if isinstance(constraint.fn, Bound) and not constraint.per_example:
             constraint.require_outputs(outputs)
             sums = constraint.fn.sums(outputs)
+            _move_state(constraint, sums.device)
             value, counts, carried = constraint.fn.value(sums, constraint.earlier)
             self.checks.expect_finite(f"constraint {constraint.name!r}", value)
             constraint.check_shape(value, None)
             return ConstraintValue(constraint, value, counts, sums=sums, carried=carried)
         value, count = constraint(outputs)
+        _move_state(constraint, value.device)
         self.checks.expect_finite(f"constraint {constraint.name!r}", value)
         batches = self.game.used
         # Batches of one length are taken for several inputs of the same examples.
@@ -204,6 +206,14 @@ def _by_backward(
     finally:
         for leaf, gradient in zip(leaves, held, strict=True):
             leaf.grad = gradient
+
+
+def _move_state(constraint: Constraint, device: torch.device) -> None:
+    """Bring a loaded state to its constraint's device, which a split model shows only now."""
+    for owner in filter(None, (constraint, constraint.dual)):
+        for name, value in vars(owner).items():
+            if type(value) is Tensor and value.device != device:
+                setattr(owner, name, value.to(device))
 
 
 def _several_batches_error(constraint: Constraint) -> ValueError:
