@@ -240,7 +240,7 @@ class AdversarialTrainer(Trainer):
                 f"adversaries, got {self.attack!r}."
             )
         attacks = [adversary for adversary in given if isinstance(adversary, (Perturbation, Edits))]
-        places = self._at if isinstance(self._at, (list, tuple)) else [self._at] * len(attacks)
+        places: Any = self._at if isinstance(self._at, (list, tuple)) else [self._at] * len(attacks)
         named = all(place is None or isinstance(place, str) for place in places)
         if len(places) != len(attacks) or not named or (self._at and not attacks):
             raise ValueError(

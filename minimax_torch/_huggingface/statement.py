@@ -89,6 +89,7 @@ class Statement:
         for name, bound in self.bounds.items():
             alike[bound.goal is None, getattr(bound, "groups", None)][name] = bound
         findings: dict[str, Any] = {}
+        data: Any
         for (clean, _), bounds in alike.items():
             model, data, at = target.model, batches(rows), None
             attack, key = (None, None) if clean else place
@@ -98,7 +99,7 @@ class Statement:
             elif key is not None:
                 at = target.layer(key)
             groups = _groups(next(iter(bounds.values())), batches(rows))
-            options = {"at": at, "quick": not final, "progress": final}
+            options: Any = {"at": at, "quick": not final, "progress": final}
             findings |= audit(
                 model, data, attack, bounds, confidence=self.confidence, groups=groups, **options
             )
@@ -109,7 +110,7 @@ def as_metrics(result: Audit) -> dict[str, Any]:
     """Return each bound's verdict and figures, in the form of Trainer's metrics."""
     metrics: dict[str, Any] = {}
     for name, found in result.items():
-        own = {"verdict": found.verdict, "level": found.level, "examples": found.examples}
+        own: Any = {"verdict": found.verdict, "level": found.level, "examples": found.examples}
         own |= {"lower": found.interval[0], "upper": found.interval[1], "statement": str(found)}
         metrics |= {f"audit_{name}_{key}": value for key, value in own.items()}
     return metrics

@@ -12,7 +12,7 @@ import collections
 import math
 import os
 import random
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -108,7 +108,8 @@ def _attack(search: Search, most: float) -> None:
     for rows in search.remaining().split(EXAMPLES):
         examples = search.batch.decode(search.batch.inputs[rows])
         losses = search.clean.loss[rows].tolist()
-        starts = dict(zip(rows.tolist(), zip(examples, losses, strict=True), strict=True))
+        pairs: Iterable[tuple[Any, float]] = zip(examples, losses, strict=True)
+        starts = dict(zip(rows.tolist(), pairs, strict=True))
         for left in range(threat.budget, 0, -1):
             edits = {row: _Edit(search, *start, left, most) for row, start in starts.items()}
             while wave := [(row, *pair) for row, edit in edits.items() for pair in edit.wave()]:
