@@ -5,6 +5,7 @@ import itertools
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torchvision.transforms import Normalize
 
 
 def mlp(*widths, activation=nn.ReLU):
@@ -51,7 +52,7 @@ class Branches(nn.Module):
         self.mix = nn.Parameter(torch.randn(9, 3))
 
     def forward(self, x):
-        x = x.view(x.size(0), 2, -1)
+        x = torch.stack(x.flatten(1).clamp(0.05, 0.9).chunk(2, 1), 1)
         along = F.max_pool1d(F.leaky_relu(self.along(F.pad(x, (1, 2), value=0.3)), 0.2), 2)
         across = self.across(x.transpose(1, 2)[:, ::5]).sigmoid()
         parts = along.amax(2), 1 - across.mean(1), across[:, 0] - 2 * along.sum(-1).tanh()
@@ -60,6 +61,7 @@ class Branches(nn.Module):
 
 def pooling():
     return nn.Sequential(
+        Normalize([0.4, 0.5], [0.5, 0.7]),
         nn.Conv2d(2, 4, 2),
         nn.MaxPool2d(3, 2, 1, ceil_mode=True),
         nn.ReLU(),

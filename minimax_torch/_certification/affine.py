@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn import grad
 
 FEW_CHANNELS = 5  # below this, a CPU transposes a convolution quicker as a matrix product
 
@@ -137,7 +138,6 @@ class Convolution(Weighted):
             patches = self.weight.flatten(1).T @ rows.flatten(2)
             size, kernel = self.inputs[0].shape[1:], self.weight.shape[2:]
             return [F.fold(patches, size, kernel, dilation, padding, stride)]
-        grad = torch.nn.grad
         transpose = (grad.conv1d_input, grad.conv2d_input, grad.conv3d_input)[self.weight.ndim - 3]
         shape = (len(rows), *self.inputs[0].shape)
         return [transpose(shape, self.weight, rows, *self.settings)]

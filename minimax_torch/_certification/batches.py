@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from .._evaluation.attacks.lists import default_attacks
 from .._evaluation.search import Search
 from .._model.outputs import tensor_of
 from .._model.rows import take
+from .._tensors import without_tf32
 from .capture import Graph, batch_keys
 from .intervals import Intervals
 from .methods import OutOfTime, Prover, Request, rows_per_pass
@@ -23,6 +25,13 @@ from .network import Network, NotCertifiable
 INTERVAL_ENTRIES = 2**23  # of all nodes together, for the examples that are bounded at once
 ROWS_PER_EXAMPLE = 128  # that a pass has room for, at the least
 AGREEMENT = 1e-3  # between the graph's outputs and the model's, as a share of the largest
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch TF32 and autocast off, which round more than the bounds allow for."""
+    with without_tf32(), torch.autocast(device.type, enabled=False):
+        yield
 
 
 class Captures:
@@ -127,7 +136,8 @@ class BatchProof:
             rows = wanted.any(1).nonzero()[:, 0]
             for start in range(0, len(rows), size):
                 self._check_time()
-                self._run_on(method, number, rows[start : start + size], wanted)
+                with full_precision(self.inputs.device):
+                    self._run_on(method, number, rows[start : start + size], wanted)
 
     def _run_on(
         self, method: Callable[[Prover], None], number: int, rows: Tensor, wanted: Tensor

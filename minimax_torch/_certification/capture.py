@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
 import operator
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +18,7 @@ from torch.fx import Node, map_arg
 
 from .._model.batches import call_with
 from .._model.exported import Arguments, fixed_batch_size
-from .._model.modes import eval_mode
+from .._model.modes import eval_mode, overridden
 from .._model.outputs import tensor_of
 from .._torch_internals import uncompiled
 from .affine import Affine, Reshape, Value
@@ -117,8 +120,18 @@ class Graph:
 def _exported(
     model: nn.Module, call: nn.Module, examples: tuple[Tensor, ...]
 ) -> torch.export.ExportedProgram:
-    autocast_off = torch.autocast(examples[0].device.type, enabled=False)
-    with eval_mode(model, learning=True), autocast_off, uncompiled(), warnings.catch_warnings():
+    if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
+        raise NotCertifiable(
+            "Bounds need the model in Python or from torch.export, not TorchScript."
+        )
+    with (
+        eval_mode(model, learning=True),
+        torch.autocast(examples[0].device.type, enabled=False),
+        uncompiled(),
+        _exportable_normalization(),
+        contextlib.redirect_stderr(io.StringIO()),  # where a failed export prints its whole graph
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")
         try:
             # An empty table keeps each operator, but rewrites those that work in place.
@@ -129,6 +142,19 @@ def _exported(
                 f"torch.export cannot capture the model ({cause[:200]}). Its operations must not "
                 "depend on the inputs' values. Smoothed(model, sigma) takes any model, under L2."
             ) from error
+
+
+def _exportable_normalization() -> contextlib.AbstractContextManager[None]:
+    """Leave out the test of `std` for zeros, on which the export of torchvision's one fails."""
+    functional: Any = sys.modules.get("torchvision.transforms.functional")
+    if functional is None:
+        return contextlib.nullcontext()
+
+    def normalize(tensor: Tensor, mean: Any, std: Any, inplace: bool = False) -> Tensor:
+        mean, std = (torch.as_tensor(own).to(tensor).view(-1, 1, 1) for own in (mean, std))
+        return tensor.sub_(mean).div_(std) if inplace else (tensor - mean) / std
+
+    return overridden([(functional, "normalize", normalize)])
 
 
 def _without_head(output: Node) -> tuple[Node, Callable[[Tensor], Tensor] | None]:
@@ -152,6 +178,8 @@ def _apply(site: Site, values: dict[Node, Any]) -> Any:
         if args[0][args[1]] is None:
             Site(site.network, node.args[0], site.batch_size, site.like).refuse("with its indices")
         return args[0][args[1]]
+    if operator_name(node) == "type_as" and not isinstance(args[0], Value):
+        return args[0].to(site.like)
     if any(isinstance(values[source], Value) for source in node.all_input_nodes):
         if operator_name(node) not in RULES:
             site.refuse()

@@ -16,6 +16,7 @@ from .. import _checks
 from .._adversary.perturbation import Perturbation
 from .._evaluation.constraints import DomainConstraints
 from .._evaluation.evaluator import Evaluator
+from .._evaluation.search import Search
 from .._model.modes import overridden, under_attack
 from .methods import Request
 from .network import NotCertifiable
@@ -74,10 +75,14 @@ def margin_bounds(
     rising = sorted({_checks.positive("A scale", scale, or_zero=True) for scale in scales})
     proofs = proofs_for(model, Request(rising, every_class, optimize=optimize, deadline=deadline))
     evaluator = Evaluator(model, attack, DomainConstraints(None, None), seed, mask, None, 1, None)
+
+    def prove(search: Search) -> None:
+        proofs.prove(evaluator.model, search)
+
     single_votes = [(model, "samples", 1)] if isinstance(model, Smoothed) else []
     with under_attack(evaluator.model), overridden(single_votes), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The model seems to return prob")  # no harm to a proof
-        evaluator.run(data, lambda search: proofs.prove(evaluator.model, search), progress)
+        evaluator.run(data, prove, progress)
         proofs.finish()
     lower, clean, abstained = zip(*proofs.results, strict=True)
     return MarginBounds(

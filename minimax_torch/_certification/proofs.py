@@ -17,8 +17,8 @@ from .._evaluation.coupling import JointSearch
 from .._evaluation.search import Search
 from .._model.modes import overridden
 from .._model.outputs import logits_of
-from .._tensors import example_norm, without_tf32
-from .batches import BatchProof, Captures
+from .._tensors import example_norm
+from .batches import BatchProof, Captures, full_precision
 from .methods import OutOfTime, Prover, Request
 from .network import NotCertifiable
 from .smoothing import ABSTAIN, Smoothed, Votes
@@ -85,10 +85,11 @@ class _ByBounds(Proofs):
         self._captures = Captures()
         self._waiting: list[BatchProof] = []
 
-    @without_tf32()
     def _prove(self, model: nn.Module, search: Search) -> Proved:
         request = self.request
-        proof = BatchProof(*self._captures.network(model, search), search, request)
+        with full_precision(search.rows.device):
+            network, further = self._captures.network(model, search)
+        proof = BatchProof(network, further, search, request)
         self._in_time(proof.run, Prover.by_intervals)
         self._in_time(proof.attack, search)
         if request.optimize and request.deadline == math.inf:
@@ -102,7 +103,6 @@ class _ByBounds(Proofs):
         clean = search.clean.score.bool().cpu()
         return Proved(proof.lower, clean, torch.zeros_like(clean))
 
-    @without_tf32()
     def finish(self) -> None:
         while self._waiting:
             self._in_time(self._waiting.pop(0).run, Prover.by_optimized_slopes)

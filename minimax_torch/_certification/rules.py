@@ -184,6 +184,14 @@ def _leaky_relu(site: Site, value: Value, leak: float = 0.01) -> Value:
     return site.add(ReLU(value, leak))
 
 
+def _clamp(site: Site, value: Value, min: Any = None, max: Any = None) -> Value:
+    if min is not None:
+        value = _add(site, site.add(ReLU(_add(site, value, min, -1))), min)
+    if max is not None:
+        value = _add(site, max, site.add(ReLU(_add(site, max, value, -1))), -1)
+    return value
+
+
 def _map(site: Site, values: Sequence[Value], function: Callable[..., Tensor], terms: int) -> Value:
     """Add a linear map without negative coefficients, which must treat each example alone."""
     size = site.batch_size + 1
@@ -225,6 +233,17 @@ def _pad(site: Site, value: Value, widths: Any, mode: str = "constant", fill: An
         return padded
     zeros = site.like.new_zeros(1, *value.shape)
     return _scaled(site, padded, 1, torch.nn.functional.pad(zeros, widths, mode, fill))
+
+
+def _split(site: Site, value: Value, _: Any, dim: int = 0) -> list[Value]:
+    dim, parts, start = dim % (1 + len(value.shape)), [], 0
+    if dim == 0:
+        site.refuse("as it mixes the examples")
+    for part in site.node.meta["val"]:
+        narrow = functools.partial(torch.narrow, dim=dim, start=start, length=part.shape[dim])
+        parts.append(site.network.add(Affine([value], narrow, 0), part.shape[1:]))
+        start += part.shape[dim]
+    return parts
 
 
 def _cat(site: Site, values: Sequence[Any], dim: int = 0) -> Value:
@@ -315,6 +334,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("permute", "transpose", "slice", "select", "narrow"), _moves),
     **dict.fromkeys(("dropout", "feature_dropout", "alpha_dropout"), _dropout),
     **dict.fromkeys(("cat", "concat", "stack"), _cat),
+    **dict.fromkeys(("split", "split_with_sizes"), _split),
     **dict.fromkeys(("mean", "sum"), _sums),
     **dict.fromkeys(("matmul", "mm"), _matmul),
     **{f"conv{dims}d": _convolution for dims in (1, 2, 3)},
@@ -334,6 +354,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "amax": _amax,
     "max": _max,
+    "clamp": _clamp,
+    "hardtanh": lambda site, value, low=-1, high=1: _clamp(site, value, low, high),
+    "relu6": lambda site, value: _clamp(site, value, 0, 6),
     "relu": lambda site, value: site.add(ReLU(value)),
     "leaky_relu": _leaky_relu,
     "tanh": lambda site, value: site.add(Tanh(value)),

@@ -121,7 +121,7 @@ class Smoothed(nn.Module):
         return call_with(self.model, arguments | {key: noisy})
 
     def _noisy_argument(self, args: Any, kwargs: dict[str, Any]) -> tuple[Arguments, int | str]:
-        arguments: Arguments = {**dict(enumerate(args)), **kwargs}
+        arguments: Arguments = dict([*enumerate(args), *kwargs.items()])
         names = [parameter.name for parameter in forward_parameters(self.model)]
         ids = 0 if args and names[:1] == ["input_ids"] else "input_ids"
         if arguments.get(ids) is not None:

@@ -149,7 +149,7 @@ def _works_in_eval_mode(
         # A gradient checkpoint around the layer must not see this graph.
         torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved),
     ):
-        arguments = dict(enumerate(args)) | kwargs
+        arguments: dict[Any, Any] = dict(enumerate(args)) | kwargs
         for key, value in arguments.items():
             if isinstance(value, Tensor) and value.is_floating_point():
                 leaf = value.detach().requires_grad_()

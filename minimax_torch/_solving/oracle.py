@@ -92,7 +92,7 @@ class ClosureOracle:
         self.retains_graph = False
         self._batches = len(game.batches)
         # A Perturbation's quadratic term is a mean over examples, however many inputs each has.
-        costs = {}
+        costs: dict[Tensor, float] = {}
         for adversary in game.adversaries:
             examples = sum(len(batch) for batch in adversary.batches if batch.position == 0)
             costs |= {batch.delta: adversary.concavity / examples for batch in adversary.batches}

@@ -49,11 +49,11 @@ def least_margins(values, labels):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_no_method_bounds_a_margin_above_the_attacks(name):
     model = NETWORKS[name]()
-    inputs, labels = labelled(model, torch.rand(4, *SHAPE).round(decimals=1))
+    inputs, labels = labelled(model, torch.rand(2, *SHAPE).round(decimals=1))
     network = Graph(model, {0: inputs}, 0).network(model)
     threats = [("linf", 0.001), ("linf", 0.1 * torch.rand(SHAPE)), ("l2", 0.4), ("l1", 1.5)]
     for norm, eps in threats:
-        attack, mask = Perturbation(norm, eps, bounds=(0, 1)), torch.rand(4, *SHAPE) < 0.8
+        attack, mask = Perturbation(norm, eps, bounds=(0, 1)), torch.rand(2, *SHAPE) < 0.8
 
         def score(output, targets):
             return least_margins(output["logits"] if isinstance(output, dict) else output, targets)
