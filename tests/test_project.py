@@ -92,7 +92,8 @@ def test_imports_run_one_way():
 
 
 def test_the_command_line_has_no_import_circle():
-    graph = {module_of(path): path for path in SOURCES if "_app" in path.parts}
+    paths = (ROOT / "minimax_torch" / "_app").rglob("*.py")
+    graph = {module_of(path).removesuffix(".__init__"): path for path in paths}
     for module, path in graph.items():
         graph[module] = {innermost(n, graph) for n in imported(path) if n.startswith("_app.")}
     graphlib.TopologicalSorter(graph).prepare()  # raises on a circle

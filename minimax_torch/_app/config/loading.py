@@ -112,7 +112,7 @@ def build(settings: Settings) -> Config:
     result.attack.columns = columns.read("attack.columns", settings)
     result.evaluation.columns = columns.read("evaluation.columns", settings, result.attack.columns)
     _check_together(result)
-    _check_attackers(result)
+    _check_edits(result)
     return result
 
 
@@ -204,18 +204,8 @@ def _check_limits(key: str, value: Any, field: dataclasses.Field[Any]) -> None:
             raise UsageError(f"{key} must be {limit} {bound}, got {value}.")
 
 
-def _check_attackers(config: Config) -> None:
+def _check_edits(config: Config) -> None:
     values = flat(config) | {"attack.ramp": ramp.stated(config.attack)}
-    for section in ("attack", "evaluation"):
-        for key in (f"{section}.typos", f"{section}.synonyms"):
-            if values[key] is not None and config.data.text is None:
-                raise UsageError(f"{key} needs data.text, the column of texts.")
-        has_columns = config.attack.columns or values[f"{section}.columns"]
-        if values[f"{section}.max_switches"] is not None and not has_columns:
-            raise UsageError(
-                f"{section}.max_switches counts switched categories. Name them, as in "
-                f"{section}.columns.occupation=any."
-            )
     if config.attack.typos is not None or config.attack.synonyms is not None:
         for key in NOT_FOR_EDITS:
             if values.get(key):

@@ -25,6 +25,7 @@ from ..errors import UsageError
 from ..files import PARTIAL, write_atomically
 from ..text import listed
 from ..threats import synonyms
+from ..threats.keys import NOT_A_BALL
 
 CONFIG, RECORD, SPLIT, LOCK = "config.yaml", "run.json", "split.npz", ".lock"
 # The run's own copies of the files that these keys name.
@@ -141,7 +142,7 @@ def saved_settings(folder: Path) -> Settings:
 def with_changes(saved: Settings, changes: Settings) -> Settings:
     """Apply a command's keys to a run's settings. Words for a missing cell add to the run's own."""
     if changes.get("evaluation.eps"):  # asks for a ball, in place of the run's other attacker
-        saved = saved | {f"evaluation.{key}": None for key in ("columns", "typos", "synonyms")}
+        saved = saved | {f"evaluation.{key}": None for key in NOT_A_BALL}
     settings = saved | changes
     if saved.get("data.missing") and changes.get("data.missing"):
         words = listed(saved["data.missing"]) + listed(changes["data.missing"])

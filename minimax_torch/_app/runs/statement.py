@@ -122,10 +122,7 @@ def require_enough(config: Config, data: Splits, bounds: dict[str, Any], apart: 
 
 def judged_by(config: Config) -> list[Any]:
     """Return what may change of the threat model after training, as a checkpoint records it."""
-    keys = threats.keys.judged(config)
-    if keys.eps is not None and config.evaluation.whole_numbers is None:
-        return [keys.norm, keys.eps]
-    return threats.keys.identity(keys)
+    return threats.keys.identity(threats.keys.judged(config))
 
 
 def set_threshold(
@@ -142,7 +139,7 @@ def set_threshold(
         warnings.simplefilter("ignore", RuntimeWarning)
         shifted = calibrate(
             model,
-            iter(threat.batches(model, apart, "calibrating")),  # an iterator is read only once
+            threat.batches(model, apart, "calibrating"),
             threat.attack(),
             bound,
             confidence=config.constraints.confidence or CONFIDENCE,

@@ -33,6 +33,14 @@ def announce(config: Config, data: Splits) -> str:
 
 
 def _threat(stated: keys.Keys, config: Config, data: Splits) -> Threat:
+    # Checked here and not with the config, since a resume states only some of the run's keys.
+    if stated.edits and not data.text:
+        raise UsageError("attack.typos and attack.synonyms need data.text, the column of texts.")
+    if stated.max_switches is not None and stated.columns is None:
+        raise UsageError(
+            "attack.max_switches counts switched categories. Name them, as in "
+            "attack.columns.occupation=any."
+        )
     if stated.columns is not None:
         if data.table is None:
             raise UsageError(

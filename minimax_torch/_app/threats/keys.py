@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 from ..config.columns import Columns
 from ..config.schema import Config
 from ..config.yaml_file import Settings
+from ..errors import UsageError
 from . import synonyms
 
 # `evaluate` and `predict` take these under ``attack.`` too.
 ALIASES = ("columns", "max_switches", "whole_numbers", "typos", "synonyms", "swaps")
+NOT_A_BALL = ("columns", "max_switches", "typos", "synonyms")
 
 
 class Keys(NamedTuple):
@@ -42,19 +44,21 @@ def judged(config: Config) -> Keys:
     own = {name: getattr(config.evaluation, name) for name in Keys._fields}
     values = {name: getattr(config.attack, name) for name in Keys._fields}
     if own["eps"] is not None or (own["norm"] and config.data.text):  # these ask for a ball
-        values |= {"columns": None, "typos": None, "synonyms": None}
+        values |= dict.fromkeys(NOT_A_BALL)
     return _of_one_kind(values | {name: value for name, value in own.items() if value is not None})
 
 
 def _of_one_kind(values: dict[str, Any]) -> Keys:
     keys = Keys(**values)
     if keys.columns is not None:
+        if keys.edits or keys.synonyms:
+            raise UsageError("attack.columns is for a table's features, and edits are for text.")
         return Keys(keys.norm, None, keys.whole_numbers, keys.columns, keys.max_switches)
     if keys.synonyms is not None and keys.swaps:
         return Keys(typos=keys.typos or 0, synonyms=keys.synonyms, swaps=keys.swaps)
     if keys.typos is not None or keys.synonyms is not None:
         return Keys(typos=keys.typos or 0, swaps=0)
-    return Keys(keys.norm, keys.eps, keys.whole_numbers)
+    return Keys(keys.norm, keys.eps, keys.whole_numbers, max_switches=keys.max_switches)
 
 
 def identity(keys: Keys) -> list[Any]:

@@ -20,9 +20,7 @@ def config(text="", *arguments):
 @pytest.mark.parametrize(
     "given_as",
     [
-        [
-            "attack:\n columns:\n  hours: 5\n  debt (net.):\n  - -1e3\n  - 0\n  Job Title: Any"
-        ],
+        ["attack:\n columns:\n  hours: 5\n  debt (net.):\n  - -1e3\n  - 0\n  Job Title: Any"],
         ["attack.columns: {hours: 5, debt (net.): [-1000, 0], Job Title: any}"],
         ["", "attack.columns={hours: 5, debt (net.): [-1000, 0], Job Title: any}"],
         ["", "attack.columns={hours:5,debt (net.):[-1000,0],Job Title:any}"],
@@ -70,8 +68,6 @@ def test_any_columns_survive_saving(columns):
         ("attack.columns.hours=[1, 2, 3]", "Give the largest change"),
         ("attack.columns.hours=nan", "Give the largest change"),
         ("attack.columns.hours={a: 1}", "Give the largest change"),
-        ("attack.max_switches=1", "counts switched categories"),
-        ("attack.typos=1", "needs data.text"),
     ],
 )
 def test_a_bad_value_is_named(argument, message):

@@ -128,6 +128,8 @@ def test_a_threshold_is_set_under_the_columns_and_counts_under_no_others():
         (["attack.columns.hourz=1"], "no column 'hourz' for attack.columns. Its columns are Hours"),
         (["evaluation.columns.hourz=1"], "no column 'hourz'"),
         (["attack.columns.rich=any"], "rich, which is the label"),
+        (["attack.max_switches=1"], "counts switched categories"),
+        (["attack.typos=1"], "need data.text"),
         (["attack.columns.job=2"], "it holds categories"),
         (["attack.columns.job=any", "data.drop=job"], "job, which is left out"),
         (["attack.columns.debt=1", "data.fixed=debt"], "Both attack.columns and data.fixed"),

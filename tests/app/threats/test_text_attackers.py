@@ -43,7 +43,7 @@ def brute_force(reviews, candidates):
 
 
 def test_a_run_against_typos(reviews, capsys):
-    train("typos", *JOB, "loss.name=trades", "constraints.clean_error=0.3", "evaluation.steps=2")
+    train("typos", *JOB, "optimizer.lr=0.003", "constraints.clean_error=0.3", "evaluation.steps=2")
     found, model = metrics("run"), load_model("run")
     assert found["threat_model"] == "1 typo"
     assert found["robust_accuracy"] == pytest.approx(brute_force(reviews, edits.typos()))
