@@ -11,6 +11,8 @@ def migrated(saved: dict[str, Any]) -> dict[str, Any]:
     """Return the content of metrics.json. Its "threat" is None where "norm" and "eps" say all."""
     if saved.get("format", 1) >= 3:
         return saved
+    if "between_groups" not in saved:  # without which the groups' table is incomplete
+        saved = {key: value for key, value in saved.items() if key != "by_group"}
     return {
         # Release 0.1 did not record PGD's settings, and format 1 had no interval.
         "steps": 0,
