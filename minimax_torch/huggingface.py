@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from ._adversary.examples import Perturb
 from ._adversary.perturbation import Perturbation
 from ._adversary.weights import WeightPerturbation
 from ._audit.plan import is_audited
+from ._huggingface import finetuning
 from ._huggingface.edits import EditableBatch, worst_edits
 from ._huggingface.inputs import AttackedModel, Inputs, is_encoder_decoder
 from ._huggingface.labels import Labels
@@ -65,6 +67,8 @@ class AdversarialTrainer(Trainer):
         confidence: Such as 0.95. Trains so that the ready-made `constraints` hold on new data, and
             ends with their `audit`, in ``audit_result``. It holds a third of the training rows out.
         audit_dataset: Rows for `confidence` to use instead, which nothing else may have seen.
+        ramp: `Perturbation`'s, for those without their own. By default a model from
+            ``from_pretrained`` gets that of `choose_ramp`, and others none.
         **settings: Trainer's.
 
     Examples:
@@ -91,6 +95,7 @@ class AdversarialTrainer(Trainer):
         at: str | Sequence[str | None] | None = None,
         confidence: float | None = None,
         audit_dataset: Any = None,
+        ramp: tuple[float, float] | str | None = finetuning.AUTO,
         **settings: Any,
     ) -> None:
         self.attack, self._at = attack, at
@@ -100,6 +105,7 @@ class AdversarialTrainer(Trainer):
             evaluation_steps = _checks.count("evaluation_steps", evaluation_steps, least=0)
         self._constraints = dict(constraints or {}), dict(adversary_constraints or {})
         self._inner_steps, self._evaluation_steps = inner_steps, evaluation_steps
+        self._ramp, self._recent = finetuning.checked_setting(ramp), finetuning.RecentBatches()
         self._micro_batches: list[Inputs] = []
         self._fal: TrainerOptimizer | None = None
         self._training: tuple[AttackedModel, Labels] | None = None
@@ -152,7 +158,10 @@ class AdversarialTrainer(Trainer):
         try:
             with self._until_trained:
                 output = super().train(*arguments, **settings)
+            if self._is_constant():
+                warnings.warn(finetuning.CONSTANT, RuntimeWarning, stacklevel=2)
         finally:
+            self._recent = finetuning.RecentBatches()
             self._micro_batches, self._training = [], None
         if self._statement is not None:
             self.audit_result = self._audit(final=True)
@@ -173,15 +182,24 @@ class AdversarialTrainer(Trainer):
         batches, self._micro_batches = self._micro_batches, []
         if self._training is None or self._training[0].model is not self.model:
             self._training = self._readers()
+            if self.is_in_train:
+                assert self._fal is not None
+                attack = self._batch_attack()
+                ramped = finetuning.ramped(self, self._fal, self._ramp, attack, batches)
+                self._until_trained.enter_context(ramped)
             if self.args.torch_compile or is_compiled(self._training[0].model):
                 self._until_trained.enter_context(self._training[0].hooked())
+        for batch in batches:
+            self._recent.add(batch, self._training[1].of(batch))
         closures = [
             functools.partial(self._loss, model.train(), *share)
             for share in self._shares(batches, num_items_in_batch)
         ]
         assert self._fal is not None
         loss = self._fal.step_for(self, closures).float()
-        if self._statement and is_audited(self.state.global_step + 1, self.state.max_steps):
+        if self._statement and is_audited(
+            self.state.global_step + 1, self.state.max_steps, self._last_ramp()
+        ):
             self._fal.tighten(self._audit(final=False))
         return loss
 
@@ -219,6 +237,32 @@ class AdversarialTrainer(Trainer):
             output: Any = loop(prediction_loss_only, ignore_keys, metric_key_prefix)
         output.metrics.update({f"{metric_key_prefix}_{k}": v for k, v in robust.items()})
         return output
+
+    def _determine_best_metric(self, metrics: Any, trial: Any) -> bool:
+        """Pass over a model within the ramp, and rank a constant prediction below any other.
+
+        Early stopping has no best metric to count its patience from until the ramp has ended.
+        """
+        if self.args.metric_for_best_model is None or self._fal is None:
+            return super()._determine_best_metric(metrics, trial)
+        ramp, notes = self._last_ramp(), self._fal.notes
+        if ramp is not None and self._fal.steps < ramp[1] * (self._fal.total_steps or 0):
+            return False
+        is_constant = self._is_constant()
+        if self.state.best_metric is not None and is_constant != notes.best_is_constant:
+            if is_constant:
+                return False
+            self.state.best_metric = None  # type: ignore[assignment]
+        notes.best_is_constant = is_constant
+        return super()._determine_best_metric(metrics, trial)
+
+    def _last_ramp(self) -> tuple[float, float] | None:
+        """Return the attacks' ramp that ends last."""
+        ramps = [attack.ramp for attack, _ in self._places(Perturbation) if attack.ramp]
+        return max(ramps, key=lambda ramp: ramp[1], default=None)
+
+    def _is_constant(self) -> bool:
+        return self._recent.show_a_constant(self._batch_attack())
 
     def _set_signature_columns_if_needed(self) -> None:
         """Keep `Indexed`'s column, although the model does not take it."""
@@ -347,18 +391,22 @@ class AdversarialTrainer(Trainer):
         inputs, perturbed = seen or [next(iter(clean.values()))] * 2
         return _weighted(loss, weight), Outputs(inputs, perturbed, targets, logits, losses, clean)
 
-    def _robust_metrics(
-        self, loop: Callable[..., Any], loss_only: bool | None, ignore_keys: list[str] | None
-    ) -> dict[str, float]:
-        """Run the evaluation loop with each batch attacked, so that its arithmetic is the same."""
-        (target, labels), predict, scores = self._readers(), self.prediction_step, []
+    def _batch_attack(self) -> BatchAttack:
+        target, labels = self._readers()
 
         def compute_loss(batch: Inputs) -> Any:
             items = torch.tensor(labels.count(batch), device=self.args.device).clamp(min=1)
             with self.compute_loss_context_manager():
                 return self.compute_loss(target.model, batch, True, num_items_in_batch=items)
 
-        attack = BatchAttack(target, labels, compute_loss, self._evaluation_steps, self.is_in_train)
+        return BatchAttack(target, labels, compute_loss, self._evaluation_steps, self.is_in_train)
+
+    def _robust_metrics(
+        self, loop: Callable[..., Any], loss_only: bool | None, ignore_keys: list[str] | None
+    ) -> dict[str, float]:
+        """Run the evaluation loop with each batch attacked, so that its arithmetic is the same."""
+        attack, predict, scores = self._batch_attack(), self.prediction_step, []
+        target, labels = attack.target, attack.labels
 
         def predict_attacked(model: nn.Module, inputs: Any, *rest: Any, **named: Any) -> Any:
             batch = {k: v for k, v in self._prepare_inputs(inputs).items() if k != "index"}
@@ -370,7 +418,7 @@ class AdversarialTrainer(Trainer):
                         EditableBatch(batch, key, target),
                         edits,
                         target.model,
-                        lambda own: compute_loss(own)[1],
+                        lambda own: attack.compute_loss(own)[1],
                         labels.of(batch),
                         self.is_in_train,
                     )

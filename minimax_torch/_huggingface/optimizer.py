@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,15 @@ from torch import Tensor
 
 from .._optimizer.optimizer import FALOptimizer
 from .._problem.closure import Closure
+
+
+@dataclasses.dataclass
+class RunNotes:
+    """What the trainer has found out about a run. The optimizer takes it into each checkpoint."""
+
+    ramp: tuple[float, float] | None = None
+    planned_steps: int = 1  # that the ramp's shares are of
+    best_is_constant: bool = False
 
 
 class TrainerOptimizer(FALOptimizer):
@@ -29,6 +39,22 @@ class TrainerOptimizer(FALOptimizer):
             inner_steps=inner_steps,
             max_grad_norm=max_grad_norm,
         )
+        self.notes = RunNotes()
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"notes": dataclasses.asdict(self.notes)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = dict(state_dict)
+        notes = own.pop("notes", {})  # a run from before the default ramp goes on without one
+        super().load_state_dict(own)
+        self.notes = RunNotes(**notes)
+
+    def plan_for(self, trainer: Any) -> int:
+        """Set `total_steps` by what is left of the trainer's run, and return it."""
+        total = self.steps + max(1, trainer.state.max_steps - trainer.state.global_step)
+        self.total_steps = total
+        return total
 
     def step(self, closure: Any = None, **settings: Any) -> Any:  # type: ignore[override]
         return None if closure is None else super().step(closure, **settings)
@@ -36,7 +62,7 @@ class TrainerOptimizer(FALOptimizer):
     def step_for(self, trainer: Any, closures: Sequence[Closure]) -> Tensor:
         """Take the trainer's next step, and return its loss."""
         before, handler = self.steps, trainer.callback_handler
-        self.total_steps = before + max(1, trainer.state.max_steps - trainer.state.global_step)
+        self.plan_for(trainer)
         self.grad_scaler = trainer.accelerator.scaler
         self.train()
 

@@ -18,10 +18,12 @@ from torch import Tensor
 from .._adversary.batch import Batch
 from .._adversary.examples import Perturb
 from .._adversary.perturbation import Perturbation
+from .._evaluation.finetuning import pull_sums
 from .._evaluation.robustness import evaluate
 from .._evaluation.tasks import is_right
 from .._model.calls import OnRows
 from .._model.modes import under_attack
+from .._model.outputs import find_logits
 from .._model.rows import take
 from .._tensors import upcast
 from .inputs import AttackedModel, Inputs, Perturber
@@ -73,6 +75,21 @@ class BatchAttack:
                 return replay, None
             with torch.no_grad():
                 return replay, _scores(*self.classify(batch, replay()))
+
+    def pull_sums(self, batch: Inputs) -> tuple[Tensor, int]:
+        """Return `finetuning.pull_sums` for the one attacked tensor, and the number of examples."""
+        found = _Perturbations()
+        with under_attack(self.target.model), torch.random.fork_rng([]):
+            with torch.no_grad():
+                self.forward(batch, found.record)
+            (call,) = found.calls
+            count = len(call.clean)
+
+            def logits_at(attacked: Tensor, rows: Tensor) -> Tensor:
+                return find_logits(self.forward(take(batch, rows, count), _replacing(attacked))[1])
+
+            model = OnRows(self.target.model, logits_at)
+            return pull_sums(model, call.clean, call.batch.mask, call.attack), count
 
     def forward(self, batch: Inputs, perturber: Perturber) -> tuple[Tensor, Any]:
         """Compute the loss under these perturbations."""

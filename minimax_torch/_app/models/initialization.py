@@ -98,7 +98,7 @@ def _initial(config: Config, data: Splits) -> _Initial:
         if settings.mean or settings.std or settings.normalize:
             raise UsageError("model.mean, model.std and model.normalize do not apply to text.")
         norm = model.embeddings.weight.detach().norm(dim=1).mean()
-        inputs = f"the attack moves its word embeddings, whose mean L2 norm is {norm:.3g}"
+        inputs = f"its word embeddings have a mean L2 norm of {norm:.3g}"
     else:
         inputs = _check_size(model, found) + _normalize(model, config, data, found)
     size = sum(weight.numel() for weight in model.parameters())

@@ -1,0 +1,112 @@
+"""The Trainer's default ramp, and its watch for a constant prediction."""
+
+import accelerate
+import pytest
+import torch
+import transformers
+from tiny_models import save_text_model
+
+from minimax_torch import Perturbation
+from minimax_torch._adversary.examples import ExampleAdversary
+from minimax_torch.huggingface import AdversarialTrainer
+
+ROWS = [
+    {"input_ids": torch.tensor([0, 4 + n % 2, 6 + n % 5, 2]), "labels": n % 2} for n in range(32)
+]
+LARGE, SMALL = 30.0, 1e-4
+
+
+@pytest.fixture(autouse=True)
+def shares(monkeypatch):
+    """The share of eps in each step."""
+    seen, commit = [], ExampleAdversary.commit
+
+    def noting(self, rows):
+        seen.append(self.eps_share)
+        commit(self, rows)
+
+    monkeypatch.setattr(ExampleAdversary, "commit", noting)
+    monkeypatch.setattr("gc.collect", lambda *_: 0)  # accelerate's calls outlast a tiny run
+    save_text_model("saved", hidden_dropout_prob=0, attention_probs_dropout_prob=0)
+    yield seen
+    accelerate.state.AcceleratorState._reset_state(True)
+    accelerate.state.GradientState._reset_state()
+
+
+def trainer_for(attack, own=None, model=None, **settings):
+    settings = {"max_steps": 4, "save_strategy": "no", "per_device_train_batch_size": 32} | settings
+    return AdversarialTrainer(
+        model=model or transformers.AutoModelForSequenceClassification.from_pretrained("saved"),
+        args=transformers.TrainingArguments(
+            "out", use_cpu=True, report_to=[], disable_tqdm=True, **settings
+        ),
+        train_dataset=ROWS,
+        eval_dataset=ROWS[:2],
+        attack=attack,
+        evaluation_steps=0,
+        **(own or {}),
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The trained model")
+@pytest.mark.parametrize(
+    ("eps", "its_own", "own", "wanted", "said"),
+    [
+        (LARGE, None, {}, [0, 0, 0.5, 1], "Eps is 0 until 25%"),
+        (SMALL, None, {}, [1, 1, 1, 1], "No ramp of eps"),
+        (LARGE, None, {"ramp": None}, [1, 1, 1, 1], ""),
+        (SMALL, None, {"ramp": (0, 1)}, [0, 0.25, 0.5, 0.75], ""),
+        (LARGE, (0, 0.5), {}, [0, 0.5, 1, 1], ""),
+    ],
+)
+def test_the_ramp_of_a_pretrained_model(eps, its_own, own, wanted, said, shares, capsys):
+    attack = Perturbation("l2", eps, ramp=its_own)
+    trainer_for(attack, own).train()
+    output = capsys.readouterr().out
+    assert shares == wanted and attack.ramp == its_own
+    assert said in output and "could not be measured" not in output
+
+
+@pytest.mark.filterwarnings("ignore:The trained model")
+def test_a_longer_resume_keeps_the_ramp_at_its_steps(shares):
+    trainer_for(Perturbation("l2", LARGE), save_strategy="steps", save_steps=2).train()
+    shares.clear()
+    trainer_for(Perturbation("l2", LARGE), max_steps=8).train("out/checkpoint-2")
+    assert shares == [0.5, 1, 1, 1, 1, 1]
+
+
+def test_a_run_that_ends_as_a_constant_says_what_to_try():
+    trainer = trainer_for(Perturbation("l2", SMALL), max_steps=1)
+    trainer.model.classifier.bias.data = torch.tensor([50.0, 0])
+    with pytest.warns(RuntimeWarning, match=r"constant prediction.*ramp=\(0.25, 1\)"):
+        trainer.train()
+
+
+@pytest.mark.filterwarnings("error:The trained model")
+def test_the_best_model_is_neither_within_the_ramp_nor_a_constant():
+    learner = trainer_for(Perturbation("l2", 0.0), max_steps=20, learning_rate=0.02)
+    learner.train()
+    # By step: within the ramp, twice; a constant; the best of the rest; a constant; a worse one.
+    scores, constant_at = iter([0.9, 0.8, 0.5, 0.3, 0.5, 0.2]), (3, 5)
+
+    class Collapse(transformers.TrainerCallback):
+        def on_step_end(self, args, state, control, model, **_):
+            model.classifier.bias.data = torch.tensor(
+                [50.0 * (state.global_step in constant_at), 0]
+            )
+
+    trainer = trainer_for(
+        Perturbation("l2", SMALL, ramp=(0, 0.5)),
+        {
+            "compute_metrics": lambda _: {"score": next(scores)},
+            "callbacks": [Collapse(), transformers.EarlyStoppingCallback(2)],
+        },
+        learner.model,
+        max_steps=6,
+        **dict.fromkeys(("eval_strategy", "save_strategy"), "steps"),
+        **dict.fromkeys(("eval_steps", "save_steps"), 1),
+        load_best_model_at_end=True,
+        metric_for_best_model="score",
+    )
+    trainer.train()
+    assert trainer.state.best_model_checkpoint.endswith("checkpoint-4")
