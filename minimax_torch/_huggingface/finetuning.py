@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from .._adversary.perturbation import Perturbation
 from .._evaluation import finetuning
-from .._evaluation.results import FEWEST_FOR_COLLAPSE
 from .._evaluation.tasks import is_right
 from .._model.modes import eval_mode
 from .._torch_internals import uncompiled
@@ -23,7 +22,7 @@ from .optimizer import TrainerOptimizer
 from .robust_metrics import BatchAttack
 
 AUTO = "auto"
-RECENT = 128  # training examples that are kept, to check the model on
+RECENT = 128  # training examples that are kept, to check the model on; fewer show too little
 CONSTANT = (
     "The trained model is no better than a constant prediction, even on its last training "
     "examples. Ramp eps for longer, as with ramp=(0.25, 1); lower eps; or change the learning rate "
@@ -96,12 +95,13 @@ class RecentBatches:
             return
         if labels.numel() == len(labels):
             self._batches.append((_without_index(batch), len(labels)))
-            while sum(count for _, count in self._batches) - self._batches[0][1] >= RECENT:
+            while self._examples() - self._batches[0][1] >= RECENT:
                 self._batches.popleft()
 
     def show_a_constant(self, attack: BatchAttack) -> bool:
         """Say whether the model does no better on them than a constant. All ranks must ask."""
-        pairs = []
+        pairs: list[tuple[bool, int]] = []
+        batches = self._batches if self._examples() >= RECENT else ()
         with (
             contextlib.suppress(Exception),  # as in `_measured_choice`
             eval_mode(attack.target.model),
@@ -109,17 +109,20 @@ class RecentBatches:
             torch.random.fork_rng([]),
             uncompiled(),
         ):
-            for batch, _ in self._batches:
+            for batch, _ in batches:
                 classified = attack.labels.classified(attack.compute_loss(dict(batch))[1], batch)
                 if classified is not None:
                     pairs += zip(
                         is_right(*classified).tolist(), classified[1].tolist(), strict=True
                     )
         pairs = [pair for pair in gather_object(pairs) if pair[1] != IGNORED]
-        if len(pairs) < FEWEST_FOR_COLLAPSE:
+        if not pairs:
             return False
         right, labels = torch.tensor(pairs, device="cpu").T
         return finetuning.is_constant(right.bool(), labels)
+
+    def _examples(self) -> int:
+        return sum(count for _, count in self._batches)
 
 
 def _without_index(batch: Inputs) -> Inputs:

@@ -76,7 +76,7 @@ def test_a_longer_resume_keeps_the_ramp_at_its_steps(shares):
 
 
 def test_a_run_that_ends_as_a_constant_says_what_to_try():
-    trainer = trainer_for(Perturbation("l2", SMALL), max_steps=1)
+    trainer = trainer_for(Perturbation("l2", SMALL))
     trainer.model.classifier.bias.data = torch.tensor([50.0, 0])
     with pytest.warns(RuntimeWarning, match=r"constant prediction.*ramp=\(0.25, 1\)"):
         trainer.train()
@@ -86,8 +86,8 @@ def test_a_run_that_ends_as_a_constant_says_what_to_try():
 def test_the_best_model_is_neither_within_the_ramp_nor_a_constant():
     learner = trainer_for(Perturbation("l2", 0.0), max_steps=20, learning_rate=0.02)
     learner.train()
-    # By step: within the ramp, twice; a constant; the best of the rest; a constant; a worse one.
-    scores, constant_at = iter([0.9, 0.8, 0.5, 0.3, 0.5, 0.2]), (3, 5)
+    # By step: within the ramp, five times; a constant; the best of the rest; a constant.
+    scores, constant_at = iter([0.9, 0.8, 0.7, 0.6, 0.6, 0.5, 0.3, 0.5]), (6, 8)
 
     class Collapse(transformers.TrainerCallback):
         def on_step_end(self, args, state, control, model, **_):
@@ -96,17 +96,17 @@ def test_the_best_model_is_neither_within_the_ramp_nor_a_constant():
             )
 
     trainer = trainer_for(
-        Perturbation("l2", SMALL, ramp=(0, 0.5)),
+        Perturbation("l2", SMALL, ramp=(0, 0.75)),
         {
             "compute_metrics": lambda _: {"score": next(scores)},
             "callbacks": [Collapse(), transformers.EarlyStoppingCallback(2)],
         },
         learner.model,
-        max_steps=6,
+        max_steps=8,
         **dict.fromkeys(("eval_strategy", "save_strategy"), "steps"),
         **dict.fromkeys(("eval_steps", "save_steps"), 1),
         load_best_model_at_end=True,
         metric_for_best_model="score",
     )
     trainer.train()
-    assert trainer.state.best_model_checkpoint.endswith("checkpoint-4")
+    assert trainer.state.best_model_checkpoint.endswith("checkpoint-7")
