@@ -57,7 +57,7 @@ class Threat:
 
     @property
     def has_curve(self) -> bool:
-        """Whether `robustness_curve` gives the accuracy at every factor."""
+        """Whether a report's curve may have points between the `factors`."""
         return bool(self.size)
 
     @property

@@ -135,7 +135,7 @@ class TableBall(Threat):
 
 
 class TableColumns(TableBall):
-    """``attack.columns``. A factor multiplies the stated changes, and leaves the switches."""
+    """``attack.columns``. A factor multiplies the changes. At any but 0, categories switch."""
 
     axis = "multiple of the stated changes"
 
@@ -167,10 +167,11 @@ class TableColumns(TableBall):
 
     @property
     def has_curve(self) -> bool:
-        # The curve shrinks the ball alone, and not a range that is shorter on one side.
-        numeric = [move for move in self.moves if not move.switches]
-        even = all(move.low == -move.high or not move.low * move.high for move in numeric)
-        return bool(numeric) and even
+        return any(not move.switches for move in self.moves)
+
+    @property
+    def factors(self) -> tuple[float, ...]:
+        return super().factors if self.has_curve else (0.0, 1.0)
 
     def eps(self, factor: float = 1.0) -> torch.Tensor:
         return factor * self._by_feature(lambda m: 0 if m.switches else max(-m.low, m.high))
@@ -178,7 +179,7 @@ class TableColumns(TableBall):
     def attack(self, factor: float = 1.0, **options: Any) -> Perturbation:
         low = self._by_feature(lambda move: move.low * (1 if move.switches else factor))
         high = self._by_feature(lambda move: move.high * (1 if move.switches else factor))
-        if self._one_hot:
+        if self._one_hot and factor:
             options |= {"one_hot": self._one_hot, "max_switches": self._most_switches}
         return super().attack(factor, changes=(low, high), **options)
 
