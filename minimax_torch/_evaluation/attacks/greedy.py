@@ -12,7 +12,7 @@ import collections
 import math
 import os
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -108,10 +108,9 @@ def _attack(search: Search, most: float) -> None:
     for rows in search.remaining().split(EXAMPLES):
         examples = search.batch.decode(search.batch.inputs[rows])
         losses = search.clean.loss[rows].tolist()
-        pairs: Iterable[tuple[Any, float]] = zip(examples, losses, strict=True)
-        starts = dict(zip(rows.tolist(), pairs, strict=True))
+        starts = dict(zip(rows.tolist(), zip(examples, losses, strict=True), strict=True))
         for left in range(threat.budget, 0, -1):
-            edits = {row: _Edit(search, *start, left, most) for row, start in starts.items()}
+            edits = {row: _Edit(search, x, loss, left, most) for row, (x, loss) in starts.items()}
             while wave := [(row, *pair) for row, edit in edits.items() for pair in edit.wave()]:
                 _try(search, edits, wave)
                 edits = {row: edits[row] for row in search.remaining(rows).tolist()}
