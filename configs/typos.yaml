@@ -10,4 +10,4 @@ attack:
   typos: 1
 optimizer:
   base: adamw
-  lr: 1e-4
+  lr: 2e-4

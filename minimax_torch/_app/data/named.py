@@ -7,6 +7,7 @@ import gzip
 import io
 import math
 import socket
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -116,8 +117,13 @@ def _obtain(
 ) -> list[Path]:
     cause = "it brought no such files"
     if locate() is None:
+        bar = sys.stderr if sys.stderr.isatty() else io.StringIO()  # it stays out of logs
         try:
-            with _socket_timeout(30), contextlib.redirect_stdout(io.StringIO()):
+            with (
+                _socket_timeout(30),
+                contextlib.redirect_stdout(io.StringIO()),
+                contextlib.redirect_stderr(bar),
+            ):
                 download()
         except (OSError, RuntimeError, EOFError) as error:
             cause = first_line(error).rstrip(":")

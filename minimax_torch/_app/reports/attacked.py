@@ -24,7 +24,7 @@ from .tick_labels import TickLabels
 MOST_WITH_A_TYPO = 500  # texts behind the figure that stands beside an embedding attack's
 SENTENCES, PRINTED_SENTENCES, COLUMNS = 8, 3, 10  # the most that are shown
 OUTCOMES = np.array(["broken", "robust", "wrong already"])  # in the order of the saved rows
-MOST_LETTERS = 125  # of a sentence in the picture
+MOST_LETTERS = 150  # of a sentence in the picture
 
 
 class Section(NamedTuple):

@@ -16,7 +16,7 @@ from ..text import encodable
 
 OTHER = "(other)"  # a category that has no feature
 BATCH = 64
-CONTEXT = 36  # letters that an excerpt keeps on each side of an edit
+CONTEXT = 50  # letters that an excerpt keeps on each side of an edit
 
 
 def predicted(model: nn.Module, inputs: Any) -> Tensor:

@@ -119,7 +119,7 @@ class TextEdits(Threat):
         if self.keys.swaps:
             word, others = next(iter(self._substitutes.items()))
             count = len(self._substitutes)
-            lines.append(f"{count} words have substitutes, such as {word}: {some(others, 4)}")
+            lines.append(f"words with substitutes: {count}, such as {word} -> {some(others, 4)}")
         return lines
 
     def _advice(self) -> str:
