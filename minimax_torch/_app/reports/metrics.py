@@ -91,15 +91,17 @@ def _advice(subject: Subject) -> str:
     if subject.best_epoch is None:
         return "Check model.weights, model.mean and model.std, and the order of data.classes."
     remedies = []
+    keys = subject.trained.keys
     if not subject.trained.idle:
-        remedies.append("a weaker attack, such as a smaller attack.eps")
-        remedies.append("a slow rise to it, with attack.ramp=0.25,1")
+        remedies.append("a weaker attacker" if keys.eps is None else "a smaller attack.eps")
+        if not (keys.edits or subject.was_ramped()):
+            remedies.append("a slow rise of the attack, with attack.ramp=0.25,1")
     if config.loss.name == "certified":
         remedies.append("a lower loss.weight")
     if config.constraints.stated():
         remedies.append("looser constraints")
     remedies += ["a lower optimizer.lr", "more epochs"]
-    return f"Try {'; '.join(remedies)}. Check too that the labels are right."
+    return f"Try {'; '.join(remedies[:-1])}; or {remedies[-1]}. Check the labels too."
 
 
 def of_sweep(sweep: curve.Sweep, unit: float = 1.0) -> Metrics:

@@ -12,6 +12,7 @@ from torch import nn
 
 from .. import threats
 from ..config import loading as configs
+from ..config import ramp
 from ..config.schema import Config
 from ..data.examples import Examples
 from ..data.splits import Splits
@@ -31,6 +32,7 @@ class Subject:
     constraints: list[str] = field(default_factory=list)
     reference: nn.Module | None = None  # that constraints.drift is measured from
     calibration: Examples | None = None  # that set its threshold, under this very threat model
+    folder: Path | None = None  # of its run
 
     @functools.cached_property
     def threat(self) -> threats.Threat:
@@ -41,6 +43,12 @@ class Subject:
     def trained(self) -> threats.Threat:
         """The threat model that it was trained against."""
         return threats.trained(self.config, self.data)
+
+    def was_ramped(self) -> bool:
+        """Say whether eps rose gradually in training, by the config or by the run's own choice."""
+        if self.config.attack.ramp_epochs or ramp.stated(self.config.attack):
+            return True
+        return bool(self.folder and checkpoints.from_last(self.folder, "ramp", [None])[0])
 
     @classmethod
     def of_run(cls, folder: Path, config: Config, data: Splits, device: torch.device) -> Subject:
@@ -56,6 +64,7 @@ class Subject:
             attack = validation_attack(threats.judged(saved_config, data))
             history = [{"attack": attack} | row for row in history]
         subject = cls(model, config, data, best["epoch"], history, constraints, reference)
+        subject.folder = folder
         if len(data.train) and best.get("calibrated") == statement.judged_by(config):
             subject.calibration = statement.held_out(config, data)[0]
         return subject

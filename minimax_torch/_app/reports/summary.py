@@ -22,9 +22,7 @@ LOSSES = {"tenth": "a tenth", "half": "half"}
 
 def attack_name(metrics: dict[str, Any]) -> str:
     """Name the attack behind the robust accuracy."""
-    if metrics["steps"] is None:
-        return "default attack"
-    return f"PGD-{metrics['steps']}" if metrics["steps"] else "PGD"
+    return "default attack" if metrics["steps"] is None else f"PGD-{metrics['steps']}"
 
 
 def main_attack(metrics: dict[str, Any]) -> str:
@@ -73,9 +71,8 @@ def lines(metrics: dict[str, Any], thorough: bool) -> list[str]:
 
 
 def _robustness(metrics: dict[str, Any]) -> list[str]:
-    threat, details = metrics["threat_model"], main_attack(metrics)
-    if metrics["interval"]:
-        details = "95% interval {:.1%} to {:.1%}; ".format(*metrics["interval"]) + details
+    (low, high), threat = metrics["interval"], metrics["threat_model"]
+    details = f"95% interval {low:.1%} to {high:.1%}; {main_attack(metrics)}"
     found = [f"  robust accuracy  {metrics['robust_accuracy']:.1%}  ({details})"]
     if "autoattack_accuracy" in metrics:
         accuracy, count = metrics["autoattack_accuracy"], metrics["autoattack_examples"]

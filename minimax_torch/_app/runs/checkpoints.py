@@ -59,7 +59,7 @@ def load(path: Path) -> dict[str, Any]:
 def from_last(folder: Path, key: str, default: Any) -> Any:
     """Return an entry of the last checkpoint, for a command that can do without it."""
     try:
-        return load(folder / LAST)[key] if (folder / LAST).exists() else default
+        return load(folder / LAST).get(key, default) if (folder / LAST).exists() else default
     except UsageError:
         remark(
             f"{folder / LAST} cannot be read, so the run's history is left out. {BEST} is whole."

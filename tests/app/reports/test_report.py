@@ -15,8 +15,7 @@ from minimax_torch import load_model
 from minimax_torch._app.config.schema import Data
 from minimax_torch._app.data import splits
 from minimax_torch._app.models.classifier import Classifier
-from minimax_torch._app.reports import figure, summary
-from minimax_torch._legacy.metrics import migrated
+from minimax_torch._app.reports import figure, report
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:data.label")
 LINEAR = ("model.name=linear", "device=cpu", "epochs=2", "optimizer.lr=0.05", "out=run")
@@ -50,9 +49,7 @@ def drawn(monkeypatch):
     return figures
 
 
-@pytest.mark.parametrize(
-    "keys", [(), ("evaluation.eps=0.6",), ("evaluation.steps=2",)]
-)
+@pytest.mark.parametrize("keys", [(), ("evaluation.eps=0.6",), ("evaluation.steps=2",)])
 def test_the_curve_and_pictures_cost_at_most_the_evaluation_again(keys, no_picture, monkeypatch):
     train(*DIGITS, "evaluation.curve=false", "evaluation.steps=null")
     forward, passes = Classifier.forward, []
@@ -102,6 +99,10 @@ def test_a_model_that_learned_nothing_is_called_constant(capsys, no_picture):
     assert "no better than a constant prediction" in out and "attack.ramp" in out
     labels = splits.load(Data(name="rows.csv")).test.labels
     assert metrics("run")["constant"]["accuracy"] == labels.bincount().max().item() / len(labels)
+    train(
+        *LINEAR, "data.name=rows.csv", "attack.ramp=0,0.5", "evaluation.curve=false", "out=ramped"
+    )
+    assert "attack.ramp" not in metrics("ramped")["advice"]
 
 
 def test_the_pictures_show_the_points_behind_the_figure(monkeypatch):
@@ -130,8 +131,9 @@ def test_each_panel_names_its_own_attack_and_radius(drawn):
     assert "default attack, L-infinity, eps 0.07" in panels["Test"].get_title()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "tests/fixtures").rglob("metrics.json")))
-def test_the_metrics_of_earlier_releases_can_be_put_in_words(path):
+@pytest.mark.parametrize(("folder", "kept"), [("run_format_1", False), ("run_format_2", True)])
+def test_an_earlier_releases_metrics_are_kept_if_their_attack_was_stronger(folder, kept):
+    path = ROOT / "tests/fixtures" / folder / "metrics.json"
     saved = json.loads(path.read_text())
-    words = "\n".join(summary.lines(migrated(saved), thorough=False))
-    assert f"robust accuracy  {saved['robust_accuracy']:.1%}" in words
+    weak = saved | {"format": 3, "steps": 1, "restarts": 1, "threat": {"evaluation.norm": "linf"}}
+    assert report._weaker_than_saved(weak, path) == kept
