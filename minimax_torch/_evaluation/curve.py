@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from .._adversary.norms import NORMS
 from .._adversary.perturbation import Perturbation
 from .._tensors import per_example
-from .attacks.ascent import ascend
+from .attacks.ascent import Ascent, ascend
 from .attacks.lists import LISTS, default_attacks
 from .constraints import Constraint, DomainConstraints
 from .evaluator import Evaluator
@@ -209,4 +209,4 @@ def _smallest_scales(whole: Search, attacks: list[Attack]) -> Tensor:
 
 
 def _resume(search: Search, start: Tensor) -> None:
-    ascend(search, search.rows, None, STEPS, start, STEP_SIZE)
+    ascend(search, [Ascent(search.rows, None, STEPS, start, STEP_SIZE)])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -35,6 +35,7 @@ class Settings:
     seed: int
     random: bool  # whether the model is
     samples: int  # draws that each gradient and each decision average
+    batch_size: int | None = None  # the most examples in one call, if the user has said
 
 
 class Outcome(NamedTuple):
@@ -47,6 +48,18 @@ class Outcome(NamedTuple):
     ascended: Tensor
     gradient: Tensor  # of `ascended`; empty if none was asked for
 
+    def part(self, rows: Tensor | slice | list[int]) -> Outcome:
+        """Return these rows of it."""
+        return Outcome._make(own if own is None or not len(own) else own[rows] for own in self)
+
+
+class Request(NamedTuple):
+    """Points at which an attack needs the model's answer."""
+
+    rows: Tensor
+    point: Tensor
+    variant: Tensor | None = None  # of the loss
+
 
 def query(
     batch: Examples,
@@ -55,8 +68,39 @@ def query(
     loss: Loss | None = None,
     variant: Tensor | None = None,
     differentiate: bool = False,
+    most: int | None = None,
 ) -> Outcome:
-    """Run the model at a point. Draws are averaged as in EOT (Athalye et al., 2018)."""
+    """Run the model at a point, on `most` rows at a time unless the settings have a batch size."""
+    parts = _calls(batch, settings.batch_size or most or len(batch))
+    if len(parts) == 1:
+        return _one_call(batch, settings, point, loss, variant, differentiate)
+    outcomes = []
+    for part in parts:
+        own = None if variant is None else variant[part]
+        outcomes.append(_one_call(batch[part], settings, point[part], loss, own, differentiate))
+    fields = (None if own[0] is None else torch.cat(own) for own in zip(*outcomes, strict=True))
+    return Outcome._make(fields).part(torch.cat(list(parts)).argsort())
+
+
+def _calls(batch: Examples, most: int) -> Sequence[Tensor]:
+    """Return the positions of the rows that go into each call."""
+    if batch.call.divisible:
+        return torch.arange(len(batch), device=batch.rows.device).split(most)
+    # Each call takes the whole batch, and so has room for every example once.
+    rows, order = batch.rows.sort(stable=True)
+    turns = torch.arange(len(rows), device=rows.device) - torch.searchsorted(rows, rows)
+    return [order[turns == turn] for turn in range(int(turns.max()) + 1)]
+
+
+def _one_call(
+    batch: Examples,
+    settings: Settings,
+    point: Tensor,
+    loss: Loss | None,
+    variant: Tensor | None,
+    differentiate: bool,
+) -> Outcome:
+    """Average a random model's draws, as in EOT (Athalye et al., 2018)."""
     task, point = settings.task, point.detach().requires_grad_(differentiate)
     own, sums = isinstance(task, OwnTask), None
     for _ in range(settings.samples):
@@ -150,8 +194,7 @@ class Search:
 
     def narrowed(self, rows: Tensor, scale: Tensor) -> Search:
         """Return a new search of some of a classifier's examples, with `scale` times the radius."""
-        clean = Outcome._make(part[rows] if len(part) else part for part in self.clean)
-        return Search(self.batch[rows], self.settings, clean, scale)
+        return Search(self.batch[rows], self.settings, self.clean.part(rows), scale)
 
     def unbroken(self, rows: Tensor) -> Tensor:
         """Say which of these examples are still worth attacking."""
@@ -186,23 +229,48 @@ class Search:
         noise = torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu")
         return (2 * noise - 1).to(upcast(self.batch.inputs[:0]))
 
-    def query(self, rows: Tensor, ball: Batch, **how: Any) -> Outcome:
+    @property
+    def batch_size(self) -> int:
+        """The most examples in one call: by default, as many as the data's own batch has."""
+        return self.settings.batch_size or len(self.batch.call.inputs)
+
+    def request(self, rows: Tensor, ball: Batch, variant: Tensor | None = None) -> Request:
+        """Return the request for the ball's present perturbation."""
+        return Request(rows, ball.perturbed(self.batch.inputs[rows], False), variant)
+
+    def query(self, rows: Tensor, ball: Batch, differentiate: bool = False) -> Outcome:
         """Run the model at the ball's present perturbation."""
-        batch = self.batch[rows]
-        outcome = query(batch, self.settings, ball.perturbed(batch.inputs, False), **how)
-        if len(outcome.gradient):
-            self.had_gradient[rows] |= outcome.gradient.reshape(len(rows), -1).any(1)
-        return outcome
+        return self.side_by_side([self.request(rows, ball)], differentiate=differentiate)[0]
+
+    def side_by_side(
+        self, requests: Sequence[Request], loss: Loss | None = None, differentiate: bool = False
+    ) -> list[Outcome]:
+        """Answer the requests in as few calls as hold them. All or none of them have a variant."""
+        rows, point, variant = (
+            own[0] if len(own) == 1 or own[0] is None else torch.cat(own)
+            for own in zip(*requests, strict=True)
+        )
+        together = query(
+            self.batch[rows], self.settings, point, loss, variant, differentiate, self.batch_size
+        )
+        outcomes, first = [], 0
+        for rows, _, _ in requests:
+            outcome = together.part(slice(first, first + len(rows)))
+            if differentiate:
+                self.had_gradient[rows] |= outcome.gradient.reshape(len(rows), -1).any(1)
+            outcomes.append(outcome)
+            first += len(rows)
+        return outcomes
 
     def record(
-        self, rows: Tensor, outcome: Outcome, update: ConstrainedUpdate | None, latest: bool = False
+        self, rows: Tensor, outcome: Outcome, feasible: Tensor | None, latest: bool = False
     ) -> None:
         """Keep feasible points of lower score. Ties go to the higher loss, or to the `latest`."""
         score, loss = self.score[rows], self.loss[rows]
         tie = (outcome.score == score) & (latest or outcome.loss > loss)
         worse = ((outcome.score < score) | tie) & (score > self.floor)
-        if update is not None:
-            worse &= update.feasible
+        if feasible is not None:
+            worse &= feasible
         self.score[rows] = torch.where(worse, outcome.score.to(score.dtype), score)
         self.loss[rows] = torch.where(worse, outcome.loss, loss)
         point = outcome.point

@@ -20,18 +20,22 @@ class L1Region(Region):
 
     label, order = "L1", 1
     schedule = Schedule(
-        screening=(Run(0, 2), Run(0, 16, "random", 1, 50), *other_targets(2, 2, 1, 1, 1, 1, 1, 1)),
-        refinement=(
-            Run(1, 14, "random", 1, 50, 0.2),
-            Run(0, 20, "random", 0.5, 10, 0.4),
-            Run(2, 14, "random", 1, 50, 0.5),
-            Run(0, 15, "worst", 0.3, 1, 0.6),
-            Run(3, 14, "random", 1, 50, 0.7),
-            Run(1, 20, "random", 0.5, 3, 0.8),
-            Run(0, 40, "random", 0.5, 30, 0.8),
-            Run(0, 30, "worst", 0.1, 1, 0.9),
+        screening=(
+            (Run(0, 2),),
+            (Run(0, 16, "random", 1, 50),),
+            *other_targets(2, 2, 1, 1, 1, 1, 1, 1),
         ),
-        quick=(Run(0, 2), Run(0, 9, "random", 1, 30)),
+        refinement=(
+            (Run(1, 14, "random", 1, 50, 0.2), Run(0, 20, "random", 0.5, 10, 0.4)),
+            (
+                Run(2, 14, "random", 1, 50, 0.5),
+                Run(0, 15, "worst", 0.3, 1, 0.6),
+                Run(3, 14, "random", 1, 50, 0.7),
+            ),
+            (Run(1, 20, "random", 0.5, 3, 0.8), Run(0, 40, "random", 0.5, 30, 0.8)),
+            (Run(0, 30, "worst", 0.1, 1, 0.9),),
+        ),
+        quick=((Run(0, 2),), (Run(0, 9, "random", 1, 30),)),
         enlarged=20.0,
     )
 

@@ -16,21 +16,20 @@ class LinfRegion(Region):
 
     label, order, is_box = "L-infinity", torch.inf, True
     schedule = Schedule(
-        screening=(Run(0, 6), *other_targets(4, 3, 2, 1, 1, 1, 1, 1)),
+        screening=((Run(0, 6),), *other_targets(4, 3, 2, 1, 1, 1, 1, 1)),
         refinement=(
-            Run(0, 8, "stripes"),
-            Run(1, 6, "stripes", 1, 1.0, 0.3),
-            Run(0, 14, "random", 2, 1.4, 0.4),
-            Run(1, 10, "random", 1, 1.4, 0.5),
-            Run(2, 10, "random", 1, 1.4, 0.55),
-            Run(3, 10, "random", 1, 1.0, 0.7),
-            Run(0, 20, "random", 1, 1.0, 0.6),
-            Run(1, 20, "random", 2, 1.0, 0.75),
-            Run(0, 40, "random", 2, 1.4, 0.8),
-            Run(0, 20, "worst", 0.25, 1.0, 0.9),
-            Run(0, 60, "random", 1, 1.0, 0.93),
+            (Run(0, 8, "stripes"), Run(1, 6, "stripes", 1, 1.0, 0.3)),
+            (
+                Run(0, 14, "random", 2, 1.4, 0.4),
+                Run(1, 10, "random", 1, 1.4, 0.5),
+                Run(2, 10, "random", 1, 1.4, 0.55),
+                Run(3, 10, "random", 1, 1.0, 0.7),
+            ),
+            (Run(0, 20, "random", 1, 1.0, 0.6), Run(1, 20, "random", 2, 1.0, 0.75)),
+            (Run(0, 40, "random", 2, 1.4, 0.8), Run(0, 60, "random", 1, 1.0, 0.92)),
+            (Run(0, 20, "worst", 0.25, 1.0, 0.9),),
         ),
-        quick=(Run(0, 7, "random", 2), Run(1, 3)),
+        quick=((Run(0, 7, "random", 2),), (Run(1, 3),)),
         enlarged=1.4,
     )
 

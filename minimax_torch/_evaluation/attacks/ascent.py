@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._tensors import divide
-from ..search import Search
+from ..search import Outcome, Request, Search
 
 MOMENTUM = 0.5  # on the L1-normalized gradient (Dong et al., 2018)
 SHRINKING = 0.45  # the share of a run in which an enlarged ball shrinks to its true radius
@@ -17,46 +19,69 @@ SHRINKING = 0.45  # the share of a run in which an enlarged ball shrinks to its 
 DROP_EVERY, PARTS = 10, 4
 
 
-def ascend(
-    search: Search,
-    rows: Tensor,
-    variant: Tensor | None,
-    steps: int,
-    start: Tensor | None = None,
-    step_size: float = 1.0,
-    enlarged: float = 1.0,
-    plain: bool = False,
-) -> Tensor:
-    """Ascend the task's loss, and return each row's highest value. Broken examples leave.
+class Ascent(NamedTuple):
+    """One run on the task's loss. Broken examples leave it.
 
-    Args:
-        search: The batch, which records the worst points.
-        rows: The examples to attack.
-        variant: The variant of the loss for each of them.
-        steps: The number of gradients.
-        start: Their first perturbations; zero by default.
-        step_size: The first step's, in radii.
-        enlarged: The first radius, as a multiple of the true one. A larger ball reaches past flat
-            parts of the loss, and shrinking it keeps the entries that matter, as in L1-APGD
-            (Croce and Hein, 2021).
-        plain: Makes it plain PGD: on the task's `pgd_loss`, and without momentum.
+    A ball that is `enlarged` reaches past flat parts of the loss, and shrinking it keeps the
+    entries that matter, as in L1-APGD (Croce and Hein, 2021).
     """
-    highest = torch.full_like(search.loss[rows], -math.inf)
-    if not len(rows):
-        return highest
-    live = torch.arange(len(rows), device=rows.device)  # positions in `rows`
+
+    rows: Tensor  # the examples to attack
+    variant: Tensor | None  # of the loss, for each of them
+    steps: int  # the number of gradients
+    start: Tensor | None = None  # their first perturbations; zero by default
+    step_size: float = 1.0  # the first, in radii
+    enlarged: float = 1.0  # the first radius, as a multiple of the true one
+
+
+def ascend(search: Search, ascents: Sequence[Ascent], plain: bool = False) -> list[Tensor]:
+    """Make the runs side by side, and return the highest loss of each one's rows.
+
+    Shorter runs begin later, so that all share the last call, which needs no gradient. `plain`
+    makes them plain PGD: on the task's `pgd_loss`, and without momentum.
+    """
     loss = search.task.pgd_loss if plain else search.task.loss
+    highest = [torch.full_like(search.loss[ascent.rows], -math.inf) for ascent in ascents]
+    waiting: dict[Generator[Request, Outcome, None], Request] = {}
+    for left in range(max((ascent.steps for ascent in ascents), default=-1), -1, -1):
+        for ascent, own in zip(ascents, highest, strict=True):
+            if ascent.steps == left:
+                run = _steps(search, ascent, own, plain)
+                if request := next(run, None):
+                    waiting[run] = request
+        if not waiting:
+            continue
+        outcomes = search.side_by_side(list(waiting.values()), loss, differentiate=left > 0)
+        for run, outcome in zip(list(waiting), outcomes, strict=True):
+            try:
+                waiting[run] = run.send(outcome)
+            except StopIteration:
+                del waiting[run]
+    return highest
+
+
+def _steps(
+    search: Search, ascent: Ascent, highest: Tensor, plain: bool
+) -> Generator[Request, Outcome, None]:
+    """Yield each point of a run, and take the model's answer there. It fills in `highest`."""
+    rows, variant, steps, start, step_size, enlarged = ascent
+    live = torch.arange(len(rows), device=rows.device)  # positions in `rows`
+    if not plain:
+        live = live[search.unbroken(rows)]
+        start = None if start is None else start[live]
+    if not len(live):
+        return
     factor = 1.0 if search.settings.constraints else enlarged
-    ball = search.ball(rows, factor)
+    ball = search.ball(rows[live], factor)
     velocity = torch.zeros_like(ball.inputs)
     ball.delta = velocity if start is None else ball.region.retract(start)
-    if update := search.constrained(rows, ball):
+    if update := search.constrained(rows[live], ball):
         update.start(velocity if start is None else start)
     for step in range(steps + 1):
         own = None if variant is None else variant[live]
-        outcome = search.query(rows[live], ball, loss=loss, variant=own, differentiate=step < steps)
+        outcome = yield search.request(rows[live], ball, own)
         if factor == 1:
-            search.record(rows[live], outcome, update, latest=plain)
+            search.record(rows[live], outcome, update.feasible if update else None, latest=plain)
             losses = outcome.ascended
             if update:
                 losses = losses.where(update.feasible, -math.inf)
@@ -92,7 +117,6 @@ def ascend(
             earlier, update = update, search.constrained(rows[live], ball)
             if earlier and update:
                 update.resume(earlier, kept)
-    return highest
 
 
 def unbroken_parts(search: Search, rows: Tensor) -> Tensor:

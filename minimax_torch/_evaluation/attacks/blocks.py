@@ -7,22 +7,24 @@ gradient leads away. This search finds them by the scores alone. It follows the 
 
 from __future__ import annotations
 
-import math
+import functools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..._tensors import per_example
+from ..._adversary.norms import Region
 from ..masking import is_costly, keeps_up
 from ..search import Search
-from .ascent import ascend
+from .ascent import Ascent, ascend
+from .climb import Climb, Move
 
 IMAGE_CHANNELS = 4  # at most; a hidden layer has too many to cut up each of them
 FIRST_CUTS = 2  # along each side of an image
 # The later cuts; the share of the gradients' gain that the search must have matched by then; the
 # share of the clean margin that must be gone.
 SWEEPS = ((4, 0.6, 0.2), (8, 0.85, 0.4), (16, 1.01, 0.6))
+WAVES = 16  # of a sweep, at most: more blocks than that go side by side
 # Steps from its corner, and their size in radii. Larger ones would bring the noise back.
 SHORT_STEPS, SHORT_SIZE, LONG_STEPS, LONG_SIZE = 8, 0.25, 30, 0.15
 
@@ -32,56 +34,32 @@ def block_attack(search: Search) -> None:
     rows = search.remaining()
     if not len(rows) or not search.ball(rows).region.is_box:
         return
-    blocks = BlockSearch(search, rows)
+    # It begins with every feature lowered or every feature raised, whichever is worse.
+    climb = Climb(search, rows, search.ball(rows).region.lower, plateaus=False)
+    climb.run(rows, [[lambda region, _: region.upper]])
 
     def promising(share: float, progress: float) -> Tensor:
-        return rows[keeps_up(search, blocks.loss - search.clean.loss, share, progress)[rows]]
+        return rows[keeps_up(search, climb.loss - search.clean.loss, share, progress)[rows]]
 
     if not is_costly(search):
-        blocks.sweep(rows, FIRST_CUTS)
+        climb.run(rows, _sweep(search.point.shape[1:], FIRST_CUTS))
         for cuts, *needed in SWEEPS:
-            blocks.sweep(promising(*needed), cuts)
-    blocks.ascend(search.remaining(rows), SHORT_STEPS, SHORT_SIZE)
-    blocks.ascend(promising(*SWEEPS[-1][1:]), LONG_STEPS, LONG_SIZE)
+            if len(chosen := promising(*needed)):
+                climb.run(chosen, _sweep(search.point.shape[1:], cuts))
+    chosen = promising(*SWEEPS[-1][1:])
+    short = Ascent(rows, None, SHORT_STEPS, climb.delta[rows], SHORT_SIZE)
+    ascend(search, [short, Ascent(chosen, None, LONG_STEPS, climb.delta[chosen], LONG_SIZE)])
 
 
-class BlockSearch:
-    """Each example's worst corner so far, and its loss."""
+def _sweep(shape: torch.Size, cuts: int) -> list[list[Move]]:
+    """Return waves that flip each of cuts^2 blocks in a channel. Those of a wave lie far apart."""
+    moves: list[Move] = [functools.partial(_flip, block) for block in _blocks(shape, cuts)]
+    return [moves[first::WAVES] for first in range(min(WAVES, len(moves)))]
 
-    def __init__(self, search: Search, rows: Tensor) -> None:
-        """Begin with every feature lowered or every feature raised, whichever is worse."""
-        self.search = search
-        self.raised = torch.zeros_like(search.point, dtype=torch.bool)
-        self.loss = torch.full_like(search.loss, -math.inf)
-        self._try(rows, self.raised[rows])
-        self._try(rows, torch.ones_like(self.raised[rows]))
 
-    def ascend(self, rows: Tensor, steps: int, step_size: float) -> None:
-        """Follow the gradient from these examples' corners."""
-        if len(rows):
-            region = self.search.ball(rows).region
-            corner = torch.where(self.raised[rows], region.upper, region.lower)
-            ascend(self.search, rows, None, steps, corner, step_size)
-
-    def sweep(self, rows: Tensor, cuts: int) -> None:
-        """Flip each block to the ball's other side, with cuts^2 of them in a channel."""
-        if not len(rows):  # as in most later sweeps
-            return
-        for block in _blocks(self.raised.shape[1:], cuts):
-            rows = self.search.remaining(rows)
-            if not len(rows):
-                break
-            self._try(rows, self.raised[rows] ^ block.to(rows.device))
-
-    def _try(self, rows: Tensor, raised: Tensor) -> None:
-        search, ball = self.search, self.search.ball(rows)
-        ball.delta = torch.where(raised, ball.region.upper, ball.region.lower)
-        outcome = search.query(rows, ball)
-        if not search.settings.constraints:  # which a corner need not obey
-            search.record(rows, outcome, None)
-        better = per_example(outcome.loss > self.loss[rows], raised)
-        self.raised[rows] = torch.where(better, raised, self.raised[rows])
-        self.loss[rows] = self.loss[rows].fmax(outcome.loss)
+def _flip(block: Tensor, region: Region, delta: Tensor) -> Tensor:
+    raised = delta > (region.lower + region.upper) / 2
+    return torch.where(raised ^ block.to(delta.device), region.upper, region.lower)
 
 
 def _blocks(shape: torch.Size, cuts: int) -> Iterator[Tensor]:

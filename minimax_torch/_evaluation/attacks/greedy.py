@@ -18,7 +18,7 @@ from typing import Any
 import torch
 
 from ..._adversary.edits.threat_model import EditThreatModel, checked
-from ..search import Outcome, Search, query
+from ..search import Search, query
 from ..tasks import Classification
 
 EXAMPLES = 64  # whose candidates are held at a time; also the fewest that a call may take
@@ -129,8 +129,7 @@ def _try(search: Search, edits: dict[int, _Edit], wave: list[tuple[int, int, Any
         for row, word, candidate, loss in zip(rows, words, candidates, losses, strict=True):
             edits[row].note(word, candidate, loss)
         kept = _worst_of_each(rows, outcome.score.tolist(), losses)
-        parts = (part[kept] if part is not None and len(part) else part for part in outcome)
-        search.record(on_device[kept], Outcome._make(parts), None)
+        search.record(on_device[kept], outcome.part(kept), None)
 
 
 def _worst_of_each(rows: Sequence[int], scores: list[float], losses: list[float]) -> list[int]:

@@ -7,6 +7,7 @@ progress, the share of its clean margin that is gone, so batches and the logits'
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import torch
@@ -16,7 +17,7 @@ from ..._adversary.norms import NORMS
 from ..._adversary.norms.runs import Run
 from ..search import Search
 from ..tasks import Classification
-from .ascent import ascend
+from .ascent import Ascent, ascend
 from .square import stripes
 
 SURELY_BROKEN = 1.5  # progress beyond which a random model's noise will not save an example
@@ -40,29 +41,37 @@ def margin_attack(search: Search, quick: bool = False) -> None:
     screening, refinement = schedule.screening, schedule.refinement
     if quick:
         screening, refinement = schedule.quick, ()
-    for number, run in enumerate(screening + refinement):
-        if number >= len(screening):
+    numbers = itertools.count()  # of the runs, each of which has its own noise
+    ranking = torch.arange(len(variants), device=classes.device).expand_as(classes)
+    for index, stage in enumerate(screening + refinement):
+        if index >= len(screening):
             ranking = progress.argsort(dim=1, descending=True, stable=True)
+        ascents, attacked = [], []
+        for run, number in zip(stage, numbers, strict=False):
+            if index < len(screening) and run.variant >= len(variants):
+                continue
             columns = ranking[:, run.variant % len(variants)]
-        elif run.variant < len(variants):
-            columns = torch.full_like(search.rows, run.variant)
-        else:
-            continue
-        chosen = possible[search.rows, columns]
-        if not search.worst_case:
-            chosen &= progress.amax(1) >= run.progress
-            if search.settings.random:
-                chosen &= progress.amax(1) < SURELY_BROKEN
-        rows = search.remaining(search.rows[chosen])
-        pairs = rows, columns[rows]
-        highest = _ascend(search, rows, classes[pairs], run, number)
-        reached = highest if search.worst_case else 1 + highest / margins[pairs]
-        progress[pairs] = progress[pairs].fmax(reached)
+            chosen = possible[search.rows, columns] & _is_promising(search, progress.amax(1), run)
+            rows = search.remaining(search.rows[chosen])
+            if len(rows):
+                attacked.append((rows, columns[rows]))
+                ascents.append(_ascent(search, rows, classes[attacked[-1]], run, number))
+        for pairs, highest in zip(attacked, ascend(search, ascents), strict=True):
+            reached = highest if search.worst_case else 1 + highest / margins[pairs]
+            progress[pairs] = progress[pairs].fmax(reached)
 
 
 def quick_margin_attack(search: Search) -> None:
     """Make the margin attack's two short runs."""
     margin_attack(search, quick=True)
+
+
+def _is_promising(search: Search, progress: Tensor, run: Run) -> Tensor:
+    if search.worst_case:
+        return torch.ones_like(progress, dtype=torch.bool)
+    if search.settings.random:
+        return (progress >= run.progress) & (progress < SURELY_BROKEN)
+    return progress >= run.progress
 
 
 def _attack_in_turn(
@@ -76,12 +85,12 @@ def _attack_in_turn(
         runs += [Run(1, 16, "random", 2), Run(2, 16, "worst", 0.5), Run(3, 16, "worst", 0.25)]
     for number, run in enumerate(runs):
         rows, variant = search.remaining(), variants[run.variant % len(variants)]
-        _ascend(search, rows, None if variant is None else variant[rows], run, number)
+        if len(rows):
+            own = None if variant is None else variant[rows]
+            ascend(search, [_ascent(search, rows, own, run, number)])
 
 
-def _ascend(search: Search, rows: Tensor, variant: Tensor | None, run: Run, number: int) -> Tensor:
-    if not len(rows):
-        return search.loss[rows]
+def _ascent(search: Search, rows: Tensor, variant: Tensor | None, run: Run, number: int) -> Ascent:
     start = None
     if run.start == "worst":
         start = search.delta(rows)
@@ -89,4 +98,4 @@ def _ascend(search: Search, rows: Tensor, variant: Tensor | None, run: Run, numb
         start = stripes(search, rows, number)
     elif run.start == "random":
         start = search.ball(rows, run.enlarged).region.scattered(search.noise(number))
-    return ascend(search, rows, variant, run.steps, start, run.step_size, run.enlarged)
+    return Ascent(rows, variant, run.steps, start, run.step_size, run.enlarged)

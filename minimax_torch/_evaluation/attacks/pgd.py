@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 from ..search import Search
-from .ascent import ascend, unbroken_parts
+from .ascent import Ascent, ascend, unbroken_parts
 
 
 def pgd(search: Search, steps: int, restarts: int, generator: torch.Generator) -> None:
@@ -17,4 +17,4 @@ def pgd(search: Search, steps: int, restarts: int, generator: torch.Generator) -
         start = region.scattered(noise.to(region.inputs))[rows]
         variant = search.task.pgd_variant(search.clean.read, search.batch.targets, restart)
         variant = None if variant is None else variant[rows]
-        ascend(search, rows, variant, steps, start, step_size, plain=True)
+        ascend(search, [Ascent(rows, variant, steps, start, step_size)], plain=True)

@@ -6,24 +6,28 @@ Under L2 and L1 it takes a step inside the window, where the paper moves mass be
 
 from __future__ import annotations
 
-import math
+import functools
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..._tensors import example_dot, per_example
+from ..._adversary.norms import Region
+from ..._tensors import example_dot
 from ..masking import is_costly, keeps_up
 from ..search import Search
+from .climb import Climb, Move
 
 # A step's size in radii. In a box it crosses to the other side; otherwise it is drawn at random.
 ACROSS, SHORTEST, LONGEST = 2.0, 0.1, 0.8
-# Queries; the windows' first and last share of the features; the share of the clean margin that
-# must be gone. Together they are AutoAttack's 5,000 queries.
+# Queries; the waves that they go in; the windows' first and last share of the features; the
+# share of the clean margin that must be gone. Together they are AutoAttack's 5,000 queries. Small
+# windows seldom help, and seldom overlap, so more of them fit into a wave.
 STAGES = (
-    (40, (0.4, 0.05), 0.0),
-    (260, (0.1, 0.02), 0.0),
-    (1200, (0.03, 0.005), 0.4),
-    (3500, (0.01, 0.002), 0.7),
+    (40, 20, (0.4, 0.05), 0.0),
+    (260, 26, (0.1, 0.02), 0.0),
+    (1200, 40, (0.03, 0.005), 0.4),
+    (3500, 50, (0.01, 0.002), 0.7),
 )
 COSTLY_STAGES = 2
 QUERIES_PER_FEATURE = 15  # at most, in a stage: few features are soon exhausted
@@ -40,17 +44,17 @@ def square_attack(search: Search) -> None:
     gain = search.notes["gain without gradients"]
     if not len(rows):
         return
-    delta, needed = stripes(search, rows), torch.where(suspect, KEEPS_UP, FAR_AHEAD)
+    climb = Climb(search, rows, stripes(search, rows), plateaus=True)
+    needed, shape = torch.where(suspect, KEEPS_UP, FAR_AHEAD), search.point.shape[1:]
     stages = STAGES[:COSTLY_STAGES] if is_costly(search) else STAGES
-    for number, (queries, shares, progress) in enumerate(stages):
+    for number, (queries, waves, shares, progress) in enumerate(stages):
         if number:
-            goes_on = keeps_up(search, gain, needed, progress)[rows]
-            rows, delta = rows[goes_on], delta[goes_on]
+            rows = rows[keeps_up(search, gain, needed, progress)[rows]]
         if not len(rows):
             break
-        queries = min(queries, QUERIES_PER_FEATURE * delta[0].numel())
-        highest, delta = _search_windows(search, rows, delta, queries, shares)
-        gain[rows] = highest - clean[rows]
+        queries = min(queries, QUERIES_PER_FEATURE * shape.numel())
+        climb.run(rows, _waves(search, queries, waves, shares))
+        gain[rows] = climb.loss[rows] - clean[rows]
 
 
 def stripes(search: Search, rows: Tensor, number: int = 0) -> Tensor:
@@ -60,44 +64,26 @@ def stripes(search: Search, rows: Tensor, number: int = 0) -> Tensor:
     return region.stepped(torch.zeros_like(region.inputs), pattern, 1.0)
 
 
-def _search_windows(
-    search: Search, rows: Tensor, start: Tensor, queries: int, shares: tuple[float, float]
-) -> tuple[Tensor, Tensor]:
-    """Return each row's highest loss and its perturbation. Broken examples leave at once.
-
-    The window's share of the features falls geometrically from one of `shares` to the other.
-    """
+def _waves(
+    search: Search, queries: int, waves: int, shares: tuple[float, float]
+) -> Iterator[list[Move]]:
+    """Yield the moves. A window's share of the features falls geometrically between `shares`."""
     generator = torch.Generator("cpu").manual_seed(search.settings.seed + queries)
-    best, highest = start.clone(), torch.full_like(search.loss[rows], -math.inf)
-    live = torch.arange(len(rows), device=rows.device)  # positions in `rows`
-    ball = search.ball(rows)
-    update = search.constrained(rows, ball)
-    for number in range(queries):
-        ball.delta = delta = best[live]
-        if number:
+    for numbers in torch.arange(1, queries, device="cpu").chunk(waves):
+        wave: list[Move] = []
+        for number in numbers.tolist():
             share = shares[0] * (shares[1] / shares[0]) ** (number / queries)
-            window = _window(delta.shape[1:], share, generator).to(delta).expand_as(delta)
+            window = _window(search.point.shape[1:], share, generator)
             draw = float(torch.rand((), generator=generator, device="cpu"))
-            size = SHORTEST * (LONGEST / SHORTEST) ** draw
-            if ball.region.is_box:  # where it has these signs already, try the opposite
-                window = torch.where(example_dot(delta, window) > 0, -window, window)
-                size = ACROSS
-            ball.delta = ball.region.stepped(delta, window, size)
-        if update:
-            update.start(ball.delta)
-        outcome = search.query(rows[live], ball)
-        search.record(rows[live], outcome, update)
-        better = outcome.loss >= highest[live]  # moving on a plateau may lead off it
-        highest[live] = torch.where(better, outcome.loss, highest[live])
-        best[live] = torch.where(per_example(better, delta), ball.delta, delta)
-        unbroken = search.unbroken(rows[live])
-        if not unbroken.any():
-            break
-        if not unbroken.all():
-            live = live[unbroken]
-            ball = search.ball(rows[live])
-            update = search.constrained(rows[live], ball)
-    return highest, best
+            wave.append(functools.partial(_step, window, SHORTEST * (LONGEST / SHORTEST) ** draw))
+        yield wave
+
+
+def _step(window: Tensor, size: float, region: Region, delta: Tensor) -> Tensor:
+    window = window.to(delta).expand_as(delta)
+    if region.is_box:  # where it has these signs already, try the opposite
+        window, size = torch.where(example_dot(delta, window) > 0, -window, window), ACROSS
+    return region.stepped(delta, window, size)
 
 
 def _window(shape: torch.Size, share: float, generator: torch.Generator) -> Tensor:

@@ -60,7 +60,8 @@ class Candidates:
         ball.delta = delta = ball.region.shrink(self.delta.view(ball.inputs.shape))
         if update := self.search.constrained(self.rows, ball):
             update.start(delta)
-        self.search.record(self.rows, self.search.query(self.rows, ball), update)
+        outcome = self.search.query(self.rows, ball)
+        self.search.record(self.rows, outcome, update.feasible if update else None)
 
     @property
     def budgeted(self) -> bool:

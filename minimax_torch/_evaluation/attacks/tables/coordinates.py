@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...search import Search
-from ..ascent import ascend
+from ..ascent import Ascent, ascend
 from .candidates import Candidates
 
 LEVELS = 12  # the values that a number takes in one round, at most
@@ -41,7 +41,7 @@ def restarted_coordinate_attack(search: Search) -> None:
     _restart(search, rows)
     rows = search.remaining(rows[search.had_gradient[rows]])
     if len(rows) and search.ball(rows).region.continuous.any():
-        ascend(search, rows, None, POLISH_STEPS, search.delta(rows), POLISH_SIZE)
+        ascend(search, [Ascent(rows, None, POLISH_STEPS, search.delta(rows), POLISH_SIZE)])
 
 
 def attack_without_gradients(search: Search) -> None:
