@@ -50,7 +50,7 @@ def audit(
         certified: Counts every example as broken for which `certify` has no proof, so that the
             verdict covers every attack within the threat model.
         options: As in `evaluate`: `seed`, `mask`, `constraint`, `equality`, `samples`, `at`,
-            `probabilities`, `progress` and `quick`. The quick attack suits `tighten`.
+            `probabilities`, `batch_size`, `progress` and `quick`, which suits `tighten`.
 
     Returns:
         A mapping with `holds`, and for each name the worst entry's `level`, `interval`, `examples`

@@ -32,6 +32,7 @@ class Options:
     probabilities: bool | None = None
     quick: bool = False
     progress: bool = True
+    batch_size: int | None = None
 
 
 class AuditPass:
@@ -51,6 +52,7 @@ class AuditPass:
             options.samples,
             options.at,
             probabilities=options.probabilities,
+            batch_size=options.batch_size,
         )
 
     def run(self, data: Any, measure: Callable[[Search], None]) -> None:

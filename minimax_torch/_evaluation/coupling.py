@@ -44,6 +44,8 @@ def examples_interact(batch: Examples, random: bool) -> bool:
 class JointSearch(Search):
     """Keeps a point for all of the batch's examples, or for none."""
 
+    independent = False
+
     def __init__(self, batch: Examples, settings: Settings, clean: Outcome) -> None:
         task = _JointTask(settings.task, clean, batch.targets)
         self._own_settings, joint = settings, dataclasses.replace(settings, task=task)

@@ -115,6 +115,7 @@ def robustness_curve(
     at: nn.Module | None = None,
     progress: bool = True,
     probabilities: bool | None = None,
+    batch_size: int | None = None,
 ) -> RobustnessCurve:
     """Measure a classifier's robust accuracy at every radius up to ``attack.eps``.
 
@@ -133,6 +134,7 @@ def robustness_curve(
         at: As in `evaluate`.
         progress: As in `evaluate`.
         probabilities: As in `evaluate`.
+        batch_size: As in `evaluate`.
 
     Examples:
         >>> data = torch.tensor([[2.0, 0.0], [0.0, 0.1]]), torch.tensor([0, 1])
@@ -147,7 +149,16 @@ def robustness_curve(
         )
     constraints = DomainConstraints(constraint, equality)
     evaluator = Evaluator(
-        model, attack, constraints, seed, mask, target, samples, at, probabilities=probabilities
+        model,
+        attack,
+        constraints,
+        seed,
+        mask,
+        target,
+        samples,
+        at,
+        probabilities=probabilities,
+        batch_size=batch_size,
     )
     attacks = default_attacks(attack.threat_model)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sized
@@ -49,6 +50,7 @@ class Evaluator:
     undo_softmax: bool = True
     multilabel: bool | None = None
     probabilities: bool | None = None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.model, torch.export.ExportedProgram):
@@ -73,8 +75,11 @@ class Evaluator:
             )
         if self.samples is not None:
             self.samples = _checks.count("samples", self.samples)
+        if self.batch_size is not None:
+            self.batch_size = _checks.count("batch_size", self.batch_size)
         discrete = not isinstance(self.attack, Perturbation)
-        self.adapter, self.columns = BatchAdapter(self.model, self.at, discrete), Columns()
+        self.adapter = BatchAdapter(self.model, self.at, discrete, self.batch_size)
+        self.columns = Columns()
         self._settings: Settings | None = None
 
     def run(self, data: Any, attack: Callable[[Search], None], progress: bool) -> tuple[str, ...]:
@@ -110,7 +115,7 @@ class Evaluator:
             delay=PROGRESS_DELAY,
             disable=None if progress else True,  # None hides the bar unless on a terminal
         )
-        with bar, under_attack(self.model):
+        with bar, under_attack(self.model), _without_autotuner():
             for batch in self.adapter.batches(data):
                 # A random model's attack must not see the draws that judge it.
                 with seeded(batch.rows.device, self.seed + done + 1):
@@ -184,7 +189,7 @@ class Evaluator:
             ] = None
         samples = self.samples or (SAMPLES if random else 1)
         threat: Any = self.attack and self.attack.threat_model
-        return Settings(task, threat, self.constraints, self.seed, random, samples)
+        return Settings(task, threat, self.constraints, self.seed, random, samples, self.batch_size)
 
     def _detect_task(self, batch: Examples, output: Any) -> tasks.Task:
         next_token = self.adapter.predicts_next_token
@@ -242,6 +247,16 @@ def check_order(name: str, data: Any) -> None:
             f"{name} has a row for each example, but the loader shuffles them. Pass a loader "
             "that keeps their order."
         )
+
+
+@contextlib.contextmanager
+def _without_autotuner() -> Iterator[None]:
+    """Keep cuDNN from timing its algorithms anew for each of an attack's many batch sizes."""
+    with contextlib.ExitStack() as stack:
+        if torch.backends.cudnn.benchmark:
+            stack.callback(setattr, torch.backends.cudnn, "benchmark", True)
+            torch.backends.cudnn.benchmark = False
+        yield
 
 
 def _length(data: Any) -> int | None:

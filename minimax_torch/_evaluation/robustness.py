@@ -46,6 +46,7 @@ def evaluate(
     progress: bool = True,
     multilabel: bool | None = None,
     probabilities: bool | None = None,
+    batch_size: int | None = None,
 ) -> Evaluation:
     """Measure a model under the default attack, and check it for gradient masking.
 
@@ -60,8 +61,9 @@ def evaluate(
             loader of such items. Further inputs go to the model unchanged. Under `Edits`, the
             inputs may be a list of strings.
         attack: Gives the threat model. Its stored perturbations are not used.
-        steps: Runs plain PGD instead, with this many steps in each restart (40 by default).
-        restarts: Runs plain PGD instead, from this many random starts (2 by default).
+        steps: Runs PGD instead, with this many steps in each restart (40 by default). Its step
+            size falls along a cosine, and later restarts ascend a logit margin.
+        restarts: Runs PGD instead, from this many random starts (2 by default).
         seed: Seeds the random starts, and a random model's draws.
         mask: Entries where it is false do not move. It broadcasts against all inputs together, or
             is a function of a batch of them.
@@ -82,6 +84,9 @@ def evaluate(
             default they are one-hot, if all of their rows are.
         probabilities: Whether the model ends in a sigmoid or a softmax. By default its graph and
             its outputs tell.
+        batch_size: The most examples in one call of the model, where an example's runs and
+            candidates count one each. Larger batches of a loader are cut to it. By default it is
+            the size of the data's batches, which is 250 at most for tensors and datasets.
 
     Examples:
         >>> model, inputs = nn.Linear(4, 1), torch.rand(16, 4)
@@ -110,6 +115,7 @@ def evaluate(
         undo_softmax=not plain_pgd,
         multilabel=multilabel,
         probabilities=probabilities,
+        batch_size=batch_size,
     )
     if plain_pgd:
         attacks = pgd_attacks(attack.threat_model, steps, restarts, seed)

@@ -20,6 +20,7 @@ from .exported import Arguments
 from .indexed import Indexed
 from .layers import embedding_tables
 from .padding import MASKS, input_mask, token_mask
+from .rows import take
 from .texts import NumberedTexts, is_texts
 
 BATCH_SIZE = 250
@@ -47,8 +48,15 @@ def call_with(model: Any, arguments: Arguments) -> Any:
 class BatchAdapter:
     """Reads tuples ``(inputs, targets, further inputs ...)`` and dicts, and counts model calls."""
 
-    def __init__(self, model: Any, at: nn.Module | None, discrete: bool = False) -> None:
+    def __init__(
+        self,
+        model: Any,
+        at: nn.Module | None,
+        discrete: bool = False,
+        batch_size: int | None = None,
+    ) -> None:
         """A `discrete` attack takes the inputs as they are: strings, token ids or any tensor."""
+        self._batch_size = batch_size
         self.model, self.at, self._discrete = model, at, discrete
         self.calls = 0
         self.warnings: dict[str, None] = {}  # an ordered set
@@ -103,7 +111,7 @@ class BatchAdapter:
 
     def _items(self, data: Any) -> Iterator[_Item]:
         indexed = isinstance(data, Indexed) or isinstance(getattr(data, "dataset", 0), Indexed)
-        for given in _in_batches(data):
+        for given in _in_batches(data, self._batch_size or BATCH_SIZE):
             if isinstance(given, Mapping):
                 item = self._from_dict({k: self._moved(given[k]) for k in given if k != "index"})
             elif isinstance(given, (tuple, list)) and len(given) >= 2 + indexed:
@@ -121,7 +129,11 @@ class BatchAdapter:
                     "A batch's inputs must be one tensor or a list of strings, none of them "
                     f"missing, and its labels one tensor. {LOADER_HINT}"
                 )
-            if len(inputs):
+            if self._batch_size and len(inputs) > self._batch_size:
+                for rows in torch.arange(len(inputs), device="cpu").split(self._batch_size):
+                    arguments = take(item.arguments, rows, len(inputs))
+                    yield _Item(arguments, item.source, take(item.targets, rows, len(inputs)))
+            elif len(inputs):
                 yield item
 
     def _moved(self, value: Any) -> Any:
@@ -216,14 +228,14 @@ def _padding_mask(call: BatchCall) -> Tensor | None:
     return input_mask(call.arguments, str(call.source)) if call.source in MASKS else None
 
 
-def _in_batches(data: Any) -> Any:
+def _in_batches(data: Any, size: int) -> Any:
     """Cut whole tensors or a dataset into batches; anything else is taken to yield batches."""
     if isinstance(data, Dataset) or hasattr(data, "with_format"):  # the latter is Hugging Face's
         if isinstance(data, Mapping):
             raise TypeError(f"Pass one of the splits {list(data)}, or a DataLoader of it.")
         if hasattr(data, "with_format") and getattr(data, "format", {}).get("type") is None:
             data = data.with_format("torch")
-        return DataLoader(data, BATCH_SIZE, collate_fn=_stacked, generator=torch.Generator("cpu"))
+        return DataLoader(data, size, collate_fn=_stacked, generator=torch.Generator("cpu"))
     keyed = isinstance(data, Mapping)
     first = data[0] if isinstance(data, (tuple, list)) and data else None
     if not (keyed or isinstance(first, Tensor) or is_texts(first)):
@@ -236,8 +248,8 @@ def _in_batches(data: Any) -> Any:
             "share an argument, pass a list of batches that each hold it."
         )
     parts = (
-        [column[start : start + BATCH_SIZE] for column in columns]
-        for start in range(0, len(columns[0]), BATCH_SIZE)
+        [column[start : start + size] for column in columns]
+        for start in range(0, len(columns[0]), size)
     )
     return (dict(zip(data, part, strict=True)) for part in parts) if keyed else parts
 

@@ -57,3 +57,22 @@ def test_blocks_tile_an_example(shape, cuts):
     blocks = torch.stack([*_blocks(torch.Size(shape), cuts)])
     assert blocks.shape[1:] == tuple(shape)
     assert (blocks.sum(0) == 1).all() and blocks.flatten(1).any(1).all()
+
+
+def test_moves_that_go_side_by_side_add_up():
+    class Hidden(torch.nn.Module):
+        """Only the one corner that follows all 256 signs breaks it, and it gives no gradient."""
+
+        signs = torch.randint(2, (1, 16, 16)) * 2 - 1
+
+        def forward(self, inputs):
+            lead = (inputs.detach() * self.signs).flatten(1).sum(1) - 255
+            return torch.stack((torch.zeros_like(lead), lead), 1)
+
+    model, attack = Hidden(), Perturbation("linf", 1.0)
+    calls = []
+    model.register_forward_pre_hook(lambda *_: calls.append(1))
+    data = torch.zeros(2, 1, 16, 16), torch.zeros(2, dtype=torch.long)
+    result = evaluate(model, data, attack, keep=True, batch_size=200)
+    assert (result.adversarial == model.signs).all()
+    assert len(calls) <= 300

@@ -12,7 +12,7 @@ from ...._adversary.norms import Region
 from ...._adversary.tables.region import SLACK, TableRegion
 from ...search import Search, query
 
-MOST_ROWS, MOST_ENTRIES = 4096, 2**19  # in one call of the model, unless the batch has more
+MOST_ROWS, MOST_ENTRIES = 4096, 2**19  # in one call, unless the batch or `batch_size` rules
 BISECTIONS = 12  # of how much of the earlier changes must make room for a new one
 
 # Given a slice of the candidates' numbers, it returns them: (candidates, examples, features).
