@@ -45,13 +45,11 @@ GENERAL = Schedule(
         *other_targets(3, 2, 1, 1, 1, 1, 1, 1),
     ),
     refinement=(
-        (Run(1, 14, "random", 2, 12, 0.2), Run(0, 20, "random", 1, 6, 0.4)),
-        (
-            Run(2, 14, "random", 2, 12, 0.5),
-            Run(0, 15, "worst", 0.5, 1, 0.6),
-            Run(3, 14, "random", 2, 12, 0.7),
-        ),
-        (Run(1, 20, "random", 1, 3, 0.8), Run(0, 40, "random", 2, 16, 0.8)),
+        (Run(1, 14, "random", 2, 12, 0.2),),
+        (Run(0, 20, "random", 1, 6, 0.4),),
+        (Run(2, 14, "random", 2, 12, 0.5), Run(0, 15, "worst", 0.5, 1, 0.6)),
+        (Run(3, 14, "random", 2, 12, 0.7), Run(1, 20, "random", 1, 3, 0.8)),
+        (Run(0, 40, "random", 2, 16, 0.8),),
         (Run(0, 30, "worst", 0.25, 1, 0.9),),
     ),
     quick=((Run(0, 3),), (Run(0, 8, "random", 2, 8),)),
