@@ -20,7 +20,7 @@ from .exported import Arguments
 from .indexed import Indexed
 from .layers import embedding_tables
 from .padding import MASKS, input_mask, token_mask
-from .rows import take
+from .rows import on_device, take
 from .texts import NumberedTexts, is_texts
 
 BATCH_SIZE = 250
@@ -62,6 +62,7 @@ class BatchAdapter:
         self.warnings: dict[str, None] = {}  # an ordered set
         like = next(itertools.chain(model.parameters(), model.buffers()), None)
         self._device = None if like is None else like.device
+        self._is_split = len({weight.device for weight in model.parameters()}) > 1
         self._embeds = not discrete and hasattr(model, "get_input_embeddings")
         self._fixed_size = exported.fixed_batch_size(model)
         parameters = exported.forward_parameters(model)
@@ -79,8 +80,10 @@ class BatchAdapter:
             self._found.restore()
         run = functools.partial(call_with, self.model)
         if self._fixed_size is None or self._fixed_size == examples:
-            return run(arguments)
-        return exported.in_batches_of(self._fixed_size, run, arguments, examples)
+            output = run(arguments)
+        else:
+            output = exported.in_batches_of(self._fixed_size, run, arguments, examples)
+        return on_device(output, self._device) if self._is_split else output
 
     def batches(self, data: Any) -> Iterator[Examples]:
         """Yield each batch that holds examples. The model must be in eval mode."""

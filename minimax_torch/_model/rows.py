@@ -28,6 +28,13 @@ def joined(parts: Sequence[Any]) -> Any:
     return _rebuilt(first, lambda key: joined([part[key] for part in parts]))
 
 
+def on_device(value: Any, device: torch.device | None) -> Any:
+    """Return the value with all its tensors on this device."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    return _rebuilt(value, lambda key: on_device(value[key], device))
+
+
 def tensors_in(value: Any) -> Iterator[Tensor]:
     """Yield the tensors in a nest of dicts, tuples and lists."""
     if isinstance(value, Tensor):
