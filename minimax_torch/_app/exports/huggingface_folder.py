@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..errors import UsageError, first_line
 from ..files import write_atomically
@@ -59,6 +59,8 @@ def _save(library: Any, model: Any, classes: list[str], folder: str) -> None:
     network, config = model.network, model.network.config
     config.id2label = dict(enumerate(map(encodable, classes)))
     config.label2id = {label: number for number, label in config.id2label.items()}
+    if config.model_type == "timm_wrapper":  # which saves these in place of id2label
+        config.label_names, config.num_classes = list(config.id2label.values()), len(classes)
     config.problem_type = "single_label_classification"  # which makes a pipeline take the softmax
     state = dict(network.state_dict())
     if model.logit_shift is not None:
@@ -91,7 +93,9 @@ def _tokenizer(model: Any) -> Any:
 def _compare(library: Any, model: Any, folder: str) -> None:
     """Load the folder as a user would. A difference from the model is a ValueError."""
     is_text = isinstance(model, text.TextClassifier)
-    loaded: nn.Module = huggingface.auto_class(library, is_text).from_pretrained(folder)
+    loaded = huggingface.auto_class(library, is_text).from_pretrained(folder)
+    if loaded.config.id2label != model.network.config.id2label:
+        raise ValueError("its config does not keep the classes' names")
 
     def logits(inputs: Tensor) -> Tensor:
         if not is_text:

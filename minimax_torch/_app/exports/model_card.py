@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ..._adversary.norms import NORMS
+from ..._legacy.metrics import migrated
 from ..config import loading as configs
 from ..config.schema import Config
 from ..data.raw import remark
 from ..errors import UsageError
+from ..reports import summary
 from ..runs import run_folder
 from ..text import encodable
 from ..threats import keys
@@ -101,7 +103,7 @@ def _threat(config: Config, is_text: bool) -> str:
         )
     if not stated.eps:
         return "The model was trained without an attack."
-    ball = _ball(config.attack.norm, stated.eps)
+    ball = f"{NORMS[config.attack.norm].label}, eps {radius(stated.eps)}"
     if is_text:
         return (
             f"The model was trained against an attacker who moves a text's word embeddings, all "
@@ -114,26 +116,9 @@ def _threat(config: Config, is_text: bool) -> str:
 
 
 def _figures(metrics: dict[str, Any]) -> list[str]:
-    """Read the keys that every format of metrics.json has, and those that only some have."""
-    lines = [f"test examples    {metrics['examples']}"]
-    lines.append(f"clean accuracy   {metrics['clean_accuracy']:.1%}")
-    if metrics["eps"] and metrics.get("robust_accuracy") is not None:
-        attack = "the default attack" if metrics.get("steps", 1) is None else "PGD"
-        notes = [attack, metrics.get("threat_model") or _ball(metrics["norm"], metrics["eps"])]
-        if metrics.get("interval"):
-            notes.append("95% interval {:.1%} to {:.1%}".format(*metrics["interval"]))
-        lines.append(f"robust accuracy  {metrics['robust_accuracy']:.1%} ({'; '.join(notes)})")
-    if "autoattack_accuracy" in metrics:
-        name = metrics.get("autoattack_name", "AutoAttack")
-        lines.append(f"with {name}  {metrics['autoattack_accuracy']:.1%}")
-    for name, bound in metrics.get("bounds", {}).items():
-        statement = bound.get("statement", "not audited")
-        lines.append(f"bound {name} <= {bound['bound']:g}: {statement}")
-    return lines + [f"warning: {warning}" for warning in metrics.get("warnings", ())]
-
-
-def _ball(norm: str, eps: float) -> str:
-    return f"{NORMS[norm].label}, eps {radius(eps)}"
+    """Return the run's own summary. A card is public, so it quotes none of the user's sentences."""
+    lines = summary.lines(migrated(metrics) | {"edited": []}, thorough=False)
+    return lines + [f"Warning: {warning}" for warning in metrics.get("warnings", ())]
 
 
 def _without_folders(name: str) -> str:

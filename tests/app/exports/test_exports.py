@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import timm
 import torch
 import torch.nn.functional as F
 import transformers
@@ -147,3 +148,14 @@ def test_a_picture_in_a_pipeline(processor, channels, keys, tolerance):
     train("data.name=pictures", "model.name=hf:saved", "attack.eps=0", *STILL, *keys)
     calibrate(0.3)
     assert_pipeline_gives("A picture in a pipeline", load_model("run")(inputs), tolerance)
+
+
+def test_a_timm_model_in_a_pipeline():
+    inputs, published = pictures(), timm.get_pretrained_cfg("test_resnet").to_dict()
+    config = transformers.TimmWrapperConfig.from_dict(
+        {"architecture": "test_resnet", "pretrained_cfg": published, "label_names": list("abc")}
+    )
+    transformers.TimmWrapperForImageClassification(config).save_pretrained("saved")
+    keys = ("attack.eps=0", "data.size=16", "model.normalize=true")
+    train("data.name=pictures", "model.name=hf:saved", *STILL, *keys)
+    assert_pipeline_gives("A picture in a pipeline", load_model("run")(inputs))
