@@ -49,8 +49,9 @@ class Certificates:
         certified = torch.zeros(len(factors), sweep.count, dtype=torch.bool)
         certified[factors.index(1)] = self.certified[: sweep.count]
         seconds = min(self.limit - self.seconds, max(self.seconds, LEAST_CURVE_SECONDS))
-        others = [number for number, factor in enumerate(factors) if factor != 1]
-        rows = sweep.robust(factors[0]).nonzero()[:, 0]
+        certified[factors.index(0)] = right = sweep.clean[: sweep.count]  # nothing changes at 0
+        others = [number for number, factor in enumerate(factors) if factor not in (0, 1)]
+        rows = right.nonzero()[:, 0]
         if seconds > 0:
             scales, examples = [factors[number] for number in others], sweep.examples.part(rows)
             found, _ = proofs.proved(self.subject.model, threat, examples, seconds, scales)

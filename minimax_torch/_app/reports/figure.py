@@ -27,7 +27,7 @@ def draw(metrics: dict[str, Any], subject: Subject, examples: pictured.Pictured 
     heights = {"results": ROW_HEIGHT * (1 + ("by_group" in metrics))}
     if trained:
         heights = {"training": ROW_HEIGHT * math.ceil(trained / COLUMNS)} | heights
-    if "broken" in metrics and subject.config.evaluation.curve:
+    if metrics.get("broken") and subject.config.evaluation.curve:
         heights["attacked"] = 3.0
     if metrics["bounds"]:
         heights["bounds"] = 0.9 + 0.6 * len(metrics["bounds"])
@@ -43,7 +43,10 @@ def draw(metrics: dict[str, Any], subject: Subject, examples: pictured.Pictured 
             training_panels.draw(panels, subject, ticks)
         _results(parts["results"], metrics, examples, ticks)
         if "attacked" in parts:
-            attacked.draw(parts["attacked"].add_subplot(), metrics)
+            axes = parts["attacked"].add_subplot()
+            attacked.draw(axes, metrics)
+            if "columns_used" in metrics:  # the edited texts' title names their attack
+                axes.set_title(f"{axes.get_title()}\n{ticks.plain(summary.main_attack(metrics))}")
         if "bounds" in parts:
             result_panels.verdicts(parts["bounds"].add_subplot(), metrics["bounds"], ticks)
         return as_png(figure)

@@ -92,9 +92,11 @@ def _advice(subject: Subject) -> str:
         return "Check model.weights, model.mean and model.std, and the order of data.classes."
     remedies = []
     keys = subject.trained.keys
-    if not subject.trained.idle:
-        remedies.append("a weaker attacker" if keys.eps is None else "a smaller attack.eps")
-        if not (keys.edits or subject.was_ramped()):
+    if keys.edits and not subject.trained.idle:
+        remedies.append("fewer edits")
+    elif not subject.trained.idle:
+        remedies.append("a smaller attack.eps" if keys.eps else "smaller changes in attack.columns")
+        if not subject.was_ramped():
             remedies.append("a slow rise of the attack, with attack.ramp=0.25,1")
     if config.loss.name == "certified":
         remedies.append("a lower loss.weight")

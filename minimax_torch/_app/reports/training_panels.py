@@ -9,6 +9,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from ..runs import statement
 from .subject import Subject
 from .tick_labels import TickLabels
 
@@ -31,9 +32,13 @@ def draw(panels: list[Axes], subject: Subject, ticks: TickLabels) -> None:
     if not bounds:
         passes = _curve(others[0], history, "inner_steps")
         others[0].set(title="Inner passes per step", ylim=(0, 1 + max([1, *passes])))
+    on_model = statement.model_bounds(
+        subject.config, subject.data, subject.model, subject.reference
+    )
     for axes, (name, bound) in zip(others, bounds.items(), strict=False):
+        is_clean = name in on_model and on_model[name].goal is None
         _constraint(axes, history, name, bound)
-        axes.set_title(f"constraints.{name}\n{caption}")
+        axes.set_title(f"constraints.{name}\n{'on clean inputs' if is_clean else caption}")
 
 
 def _curve(axes: Axes, history: History, key: str, shift: float = 0.0, **style: Any) -> list[float]:

@@ -34,7 +34,8 @@ def proved(
         raise NotCertifiable("Proofs do not cover text models.")
     if not len(examples):
         return torch.zeros(len(factors), 0, dtype=torch.bool), False
-    attack: Any = threat.attack()
+    # Proofs shrink the widest region, since a scale above 1 need not widen a column's stated range.
+    widest = max(factors)
     with warnings.catch_warnings():
         warnings.simplefilter(
             "ignore", RuntimeWarning
@@ -42,9 +43,9 @@ def proved(
         bounds = margin_bounds(
             model,
             examples.with_progress("certifying"),
-            attack,
+            threat.attack(widest),
             max_seconds=seconds,
-            scales=factors,
+            scales=[factor / widest for factor in factors],
             progress=False,
         )
     return (bounds.lower > 0).all(-1), bounds.timed_out

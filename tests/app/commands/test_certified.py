@@ -17,7 +17,7 @@ pytestmark = [
 ]
 DIGITS = ("device=cpu", "epochs=1", "data.limit=100", "evaluation.examples=10", "out=run")
 TABLE = ("data.name=rows.csv", "model.name=linear", "device=cpu", "epochs=3", "out=run")
-TABLE += ("optimizer.lr=0.1", "attack.eps=0.02")
+TABLE += ("optimizer.lr=0.1",)
 
 
 def table(rows):
@@ -29,7 +29,7 @@ def table(rows):
 
 def test_a_calibrated_linear_model_is_certified_wherever_it_is_robust(capsys):
     score = table(600)
-    train(*TABLE, "batch_size=20")
+    train(*TABLE, "attack.eps=0.02", "batch_size=20")
     best = torch.load("run/best.pt")
     best["model"]["logit_shift"] = torch.tensor([0.0, 0.3])
     torch.save(best, "run/best.pt")
@@ -47,6 +47,18 @@ def test_a_calibrated_linear_model_is_certified_wherever_it_is_robust(capsys):
     trained_on = score[np.load("run/split.npz")["train"] - 2]
     exact = abs(score - at_0 / (at_0 - at_1)) > 0.02 * np.ptp(trained_on)
     assert pd.read_csv("answers.csv").certified.tolist() == exact.tolist()
+
+
+def test_the_band_covers_a_columns_widened_range():
+    table(300)
+    train(*TABLE, "batch_size=20", "attack.columns={score: [-0.3, 0.1]}", "evaluation.curve=false")
+    assert main(["evaluate", "run", "evaluation.curve=true"]) == 0
+    proved, attacked = (
+        [point["accuracy"] for point in metrics("run")[key]]
+        for key in ("certified_curve", "by_eps")
+    )
+    assert all(low <= high for low, high in zip(proved, attacked, strict=True))
+    assert proved[-1] == attacked[-1] < proved[2]
 
 
 def test_a_model_without_bounds_is_told_why(capsys):
@@ -68,7 +80,7 @@ def test_the_certified_config_keeps_its_last_epoch_and_reports_proofs():
 
 def test_a_confidence_can_rest_on_proofs():
     table(600)
-    keys = "constraints.false_negatives=0.3", "constraints.confidence=0.9"
+    keys = "constraints.false_negatives=0.3", "constraints.confidence=0.9", "attack.eps=0.02"
     train(*TABLE, *keys, "constraints.certified=true", "evaluation.curve=false")
     bound = metrics("run")["bounds"]["false_negatives"]
     assert (bound["verdict"], bound["split"]) == ("holds", "test")
