@@ -110,3 +110,20 @@ def test_the_best_model_is_neither_within_the_ramp_nor_a_constant():
     )
     trainer.train()
     assert trainer.state.best_model_checkpoint.endswith("checkpoint-7")
+
+
+@pytest.mark.parametrize("task", ["pictures", "language model"])
+def test_other_models_are_measured_too(task, capsys):
+    if task == "pictures":
+        config = transformers.ResNetConfig(embedding_size=4, hidden_sizes=[8], depths=[1])
+        transformers.ResNetForImageClassification(config).save_pretrained("other")
+        model = transformers.AutoModelForImageClassification.from_pretrained("other")
+        rows = [{"pixel_values": torch.rand(3, 16, 16), "labels": n % 2} for n in range(8)]
+    else:
+        save_text_model("other", "gpt2", "AutoModelForCausalLM")
+        model = transformers.AutoModelForCausalLM.from_pretrained("other")
+        rows = [row | {"labels": row["input_ids"]} for row in ROWS]
+    trainer = trainer_for(Perturbation("l2", SMALL), model=model, max_steps=1)
+    trainer.train_dataset = rows
+    trainer.train()
+    assert "No ramp of eps" in capsys.readouterr().out

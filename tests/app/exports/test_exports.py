@@ -153,7 +153,12 @@ def test_a_picture_in_a_pipeline(processor, channels, keys, tolerance):
 def test_a_timm_model_in_a_pipeline():
     inputs, published = pictures(), timm.get_pretrained_cfg("test_resnet").to_dict()
     config = transformers.TimmWrapperConfig.from_dict(
-        {"architecture": "test_resnet", "pretrained_cfg": published, "label_names": list("abc")}
+        {
+            "architecture": "test_resnet",
+            "pretrained_cfg": published,
+            "label_names": list("abc"),
+            "num_classes": 3,
+        }
     )
     transformers.TimmWrapperForImageClassification(config).save_pretrained("saved")
     keys = ("attack.eps=0", "data.size=16", "model.normalize=true")
