@@ -30,8 +30,10 @@ from ..threats.keys import NOT_A_BALL
 CONFIG, RECORD, SPLIT, LOCK = "config.yaml", "run.json", "split.npz", ".lock"
 # The run's own copies of the files that these keys name.
 COPIES = {"attack.synonyms": "synonyms.json", "evaluation.synonyms": "synonyms-evaluation.json"}
-OWN_FILES = (CONFIG, RECORD, SPLIT, "best.pt", "last.pt", "reference.pt", "metrics.json")
-OWN_FILES += tuple(COPIES.values())
+OWN_FILES = (
+    *(CONFIG, RECORD, SPLIT, "best.pt", "last.pt", "reference.pt", "metrics.json"),
+    *COPIES.values(),
+)
 # Keys that say how a table's file is written, which may differ from file to file.
 FILE_KEYS = ("data.header", "data.decimal", "data.encoding", "data.sheet", "data.missing")
 PATHS = ("data.name", "data.root", "data.test_file", "model.weights")

@@ -93,7 +93,8 @@ class Threat:
     ) -> Evaluation:
         """Call the public `evaluate`, with a progress bar of this title."""
         batches = self.batches(model, examples, title)
-        return evaluate(model, batches, self.attack(factor), **{"progress": False} | settings)
+        settings.setdefault("progress", False)
+        return evaluate(model, batches, self.attack(factor), **settings)
 
     def shown(self) -> Threat:
         """Return the threat model whose attacked examples people are shown."""

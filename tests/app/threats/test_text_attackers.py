@@ -68,6 +68,10 @@ def test_the_embedding_attack_is_named_and_has_a_typo_beside_it(reviews, capsys)
     assert f"under one typo   {wanted:.1%}" in said
     assert found["edited"][0]["after"] in edits.typos()(found["edited"][0]["before"])
     assert found["edited"][0]["after"] in said
+    assert main(["predict", "run", "reviews.csv", "attack=true", "out=said.csv"]) == 0
+    answers, model = pd.read_csv("said.csv"), load_model("run")
+    survive = [len(classes_of(model, text, edits.typos())) == 1 for text in reviews.text]
+    assert answers.robust_to_one_typo.tolist() == answers.edited.isna().tolist() == survive
     evaluate("run", "attack.typos=1")
     assert metrics("run", "-1-typos")["robust_accuracy"] == pytest.approx(wanted)
 
