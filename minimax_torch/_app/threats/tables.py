@@ -169,10 +169,6 @@ class TableColumns(TableBall):
     def has_curve(self) -> bool:
         return any(not move.switches for move in self.moves)
 
-    @property
-    def factors(self) -> tuple[float, ...]:
-        return super().factors if self.has_curve else (0.0, 1.0)
-
     def eps(self, factor: float = 1.0) -> torch.Tensor:
         return factor * self._by_feature(lambda m: 0 if m.switches else max(-m.low, m.high))
 
