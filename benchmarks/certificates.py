@@ -1,6 +1,6 @@
 """Certified accuracy: on a zoo of small networks, and after training for it on Fashion-MNIST.
 
-$ZOO is as for attacks.py. Times are those of the processor, on one thread.
+The networks are those of zoo.py. Times are those of the processor, on one thread.
 
     python benchmarks/certificates.py --tables zoo
     python benchmarks/certificates.py --tables training
@@ -9,15 +9,13 @@ $ZOO is as for attacks.py. Times are those of the processor, on one thread.
 
 from __future__ import annotations
 
-import os
-import runpy
 import time
-from pathlib import Path
 from typing import Any
 
 import suite
 import torch
 import trainers
+import zoo
 from accuracy import correct
 from common import RESULTS, arguments, percent, print_row, record, recorded
 from task import REFERENCE, Examples
@@ -27,7 +25,7 @@ from minimax_torch import FALOptimizer, Muon, Perturbation, certify, evaluate
 from minimax_torch.formulations import certified_loss
 
 ENTRIES = ("cifar_adv", "cifar_mix", "mnist_a", "fashion_01")
-EPOCHS, LR = 5, 1e-2  # of the training for proofs
+EPOCHS, LR = 4.5, 2e-2  # of the training for proofs
 JUDGED = 2000  # the first test images, for `evaluate` and `certify`
 TURNS = 15  # that the two runs take, so that both meet the same load on the machine
 
@@ -40,13 +38,10 @@ def proofs(model: nn.Module, data: Examples, attack: Perturbation, optimize: boo
 
 
 def measure_zoo(entries: list[str], examples: int) -> None:
-    if "ZOO" not in os.environ:
-        raise SystemExit("Set ZOO to the folder that holds zoo.py.")
-    zoo = runpy.run_path(str(Path(os.environ["ZOO"], "zoo.py")))
     # The first capture loads torch's exporter, which is no part of any entry's time.
     certify(nn.Linear(2, 2), (torch.rand(2, 2), torch.arange(2)), Perturbation("linf", 0.1))
     for entry in entries:
-        model, inputs, labels, norm, eps = zoo["load"](entry, slice(examples))
+        model, inputs, labels, norm, eps = zoo.load(entry, slice(examples))
         data, attack = (inputs, labels), Perturbation(norm, eps, bounds=(0, 1))
         row: dict[str, Any] = {"entry": entry, "norm": norm, "eps": eps, "examples": len(labels)}
         row["robust"] = percent(evaluate(model, data, attack, progress=False).robust)
@@ -113,7 +108,7 @@ def main() -> None:
     options = arguments(
         __doc__,
         tables={"nargs": "+", "choices": ["zoo", "training"], "default": ["zoo", "training"]},
-        entries={"nargs": "+", "default": ENTRIES},
+        entries={"nargs": "+"},
         examples={"type": int, "default": 200},
         seed={"type": int, "default": 0},
         held_out={"action": "store_true"},
@@ -121,7 +116,8 @@ def main() -> None:
     )
     if not options.summarize:
         if "zoo" in options.tables:
-            measure_zoo(options.entries, options.examples)
+            present = [entry for entry in ENTRIES if entry in zoo.entries()]
+            measure_zoo(options.entries or present, options.examples)
         if "training" in options.tables:
             measure_training(options.seed, options.held_out)
     summarize()
