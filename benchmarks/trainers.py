@@ -27,7 +27,9 @@ Base = Callable[..., torch.optim.Optimizer]
 LossAt = Callable[[int], Any]  # gives a step's `robust_loss`, with its options as `keywords`
 RAMP = 100  # steps over which a baseline's eps grows
 # Emulated bfloat16 is up to six times slower than float32, and not every AVX-512 processor has it.
-PRECISION = "bfloat16" if torch.cpu.get_capabilities().get("avx512_bf16") else "float32"
+PRECISION = (
+    "bfloat16" if getattr(torch.cpu, "get_capabilities", dict)().get("avx512_bf16") else "float32"
+)
 
 
 def autocast() -> torch.autocast:

@@ -21,7 +21,7 @@ from ._solving.paper.constants import Constants
 from ._solving.solve import SolveResult
 from ._solving.status import Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Certification",

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from .. import _statistics
 from .._evaluation.robustness import Data
@@ -63,8 +63,8 @@ def calibrate(
             f"{type(bound).__name__}. For other bounds, use optimizer.tighten and audit."
         )
     risk, settings = 1 - checked_confidence(confidence), Options(**options)
-    if isinstance(data, Iterator):
-        data = list(data)
+    if not (hasattr(data, "__getitem__") or isinstance(data, DataLoader)):
+        data = list(data)  # it may yield its batches only once
     attack = attack if bound.goal is not None else None
     scores = _Scores(model, attack, bound, settings).run(data, worst_case=True)
     allowed = _statistics.most_events(len(scores.values), bound.bound, risk)
