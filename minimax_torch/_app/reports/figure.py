@@ -83,7 +83,7 @@ def _results(
     part: SubFigure, metrics: dict[str, Any], examples: pictured.Pictured | None, ticks: TickLabels
 ) -> None:
     if "by_group" in metrics:
-        part, groups = part.subfigures(2)
+        part, groups = part.subfigures(2, squeeze=False).flat
         for axes, rate in zip(groups.subplots(1, COLUMNS), summary.RATES, strict=True):
             result_panels.by_group(axes, metrics, rate, ticks)
     count = 1 + bool(metrics["curve"]) + (examples is not None)
