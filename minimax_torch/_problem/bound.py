@@ -11,7 +11,7 @@ class Excess(NamedTuple):
     """A bound's value on a batch, wanted at most zero."""
 
     value: Tensor
-    count: Tensor  # of the examples in each entry
+    examples: Tensor  # in each entry
     carried: Tensor | None = None  # the next step's `earlier`
 
 
