@@ -1,7 +1,6 @@
 """The default attack beside APGD and AutoAttack: robust accuracy, model calls and time.
 
-$ZOO is a folder whose zoo.py has ENTRIES and load(name, rows), which returns a model, inputs in
-[0, 1], labels, a norm and eps.
+The networks are those of zoo.py.
 
     python benchmarks/attacks.py                                         # ours and APGD
     python benchmarks/attacks.py --methods autoattack --entries rounded  # slow
@@ -10,14 +9,12 @@ $ZOO is a folder whose zoo.py has ENTRIES and load(name, rows), which returns a 
 
 from __future__ import annotations
 
-import os
-import runpy
 import statistics
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
+import zoo
 from common import arguments, grouped, percent, print_row, record, recorded
 from torch import Tensor, nn
 
@@ -54,6 +51,7 @@ def measure(
         "examples": len(labels),
         "robust": percent(robust),
         "calls": sum(sizes) / len(labels),
+        "sequential_calls": len(sizes),
         "seconds": time.process_time() - start,
         "warned": warned,
     }
@@ -77,6 +75,9 @@ def summarize() -> None:
         print_row(entry, threat, *(cells.get(method, "") for method in methods))
         if {"ours", "apgd"} <= found.keys() and not found["ours"]["warned"]:
             pairs.append((found["ours"], found["apgd"]))
+    counts = [ours["sequential_calls"] for ours, _ in pairs if "sequential_calls" in ours]
+    if counts:
+        print(f"\nWithout a warning, we make {min(counts)} to {max(counts)} sequential calls.")
     for key in ("calls", "seconds") if pairs else ():
         shares = [ours[key] / apgd[key] for ours, apgd in pairs]
         print(
@@ -94,11 +95,8 @@ def main() -> None:
         summarize={"action": "store_true"},
     )
     if not options.summarize:
-        if "ZOO" not in os.environ:
-            raise SystemExit("Set ZOO to the folder that holds zoo.py.")
-        zoo = runpy.run_path(str(Path(os.environ["ZOO"], "zoo.py")))
-        for entry in options.entries or [name for name in zoo["ENTRIES"] if name not in RANDOM]:
-            *problem, norm, eps = zoo["load"](entry, slice(options.examples))
+        for entry in options.entries or [name for name in zoo.entries() if name not in RANDOM]:
+            *problem, norm, eps = zoo.load(entry, slice(options.examples))
             for method in options.methods:
                 row = {"entry": entry, "method": method, "norm": norm, "eps": eps}
                 record("attacks", row | measure(method, *problem, norm, eps))
