@@ -44,3 +44,12 @@ def test_masked_entries_stay_and_the_rest_get_the_whole_radius(norm, gain, conca
         optimizer.step(closure)
     assert all((batch[mask == 0] == -7).all() for batch in seen)
     assert (seen[-1] - inputs).sum((1, 2)).tolist() == pytest.approx([0.2 * gain] * 2, rel=0.02)
+
+
+def test_a_sparse_step_moves_the_steepest_free_entries_and_drops_the_least():
+    inputs, delta, gradient = torch.zeros(3, 1, 20)
+    inputs[0, 0], delta[0, 1:4] = 1.0, torch.tensor([0.5, 0.45, 0.05])
+    gradient[0, [0, 1, 4, 5]] = torch.tensor([9.0, 3.0, 2.0, 1.0])  # the first is at its bound
+    moved = L1Region(1.0, inputs, (0.0, 1.0)).sparsely_stepped(delta, gradient, 0.65)
+    # Two entries gain 0.325, and the projection takes 0.2 from all.
+    assert moved[0, :6].tolist() == pytest.approx([0, 0.625, 0.25, 0, 0.125, 0], abs=1e-6)

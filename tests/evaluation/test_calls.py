@@ -40,7 +40,7 @@ class Rounded(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.linear = nn.Linear(6, 3, bias=False).double()
+        self.linear = nn.Linear(4, 3, bias=False).double()
 
     def forward(self, inputs):
         return self.linear((inputs * 20).round() / 20)
@@ -50,7 +50,7 @@ class Rounded(nn.Module):
 @pytest.mark.parametrize("loader", [False, True])
 @pytest.mark.parametrize("integer", [False, True])
 def test_batch_size_bounds_every_call_and_changes_no_result(loader, integer):
-    model, inputs = Rounded(), torch.randn(7, 6).double().mul(5).round()
+    model, inputs = Rounded(), torch.randn(7, 4).double().mul(5).round()
     data, attack = (inputs, model(inputs).argmax(1)), Perturbation("linf", 1.0, integer=integer)
     sizes = sizes_of_calls(model)
     whole, calls = evaluate(model, data, attack, batch_size=1000), len(sizes)

@@ -150,6 +150,10 @@ class Region:
         share = size.clamp(max=1) if isinstance(size, Tensor) else min(size, 1.0)
         return self.shrink(delta + share * (self.corner(gradient) - delta))
 
+    def sparsely_stepped(self, delta: Tensor, gradient: Tensor, size: float) -> Tensor:
+        """Return delta after a step on its steepest entries only, if the norm has such a step."""
+        return self.stepped(delta, gradient, size)
+
     def switched(self, delta: Tensor, gradient: Tensor, size: float | Tensor) -> Tensor:
         """Return delta with its categories, if it has any, after such a step."""
         return delta

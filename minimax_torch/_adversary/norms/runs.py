@@ -15,6 +15,7 @@ class Run(NamedTuple):
     step_size: float = 1.0  # the first, in radii
     enlarged: float = 1.0  # the first radius, as a multiple of the true one
     progress: float = -math.inf  # the share of the clean logit margin that must be gone
+    sparse: bool = False  # whether it takes the region's sparse steps
 
 
 # Runs that go through the model side by side. With four at most, their state stays small.

@@ -32,6 +32,7 @@ class Ascent(NamedTuple):
     start: Tensor | None = None  # their first perturbations; zero by default
     step_size: float = 1.0  # the first, in radii
     enlarged: float = 1.0  # the first radius, as a multiple of the true one
+    sparse: bool = False  # whether it takes the region's sparse steps
 
 
 def ascend(search: Search, ascents: Sequence[Ascent], plain: bool = False) -> list[Tensor]:
@@ -64,7 +65,7 @@ def _steps(
     search: Search, ascent: Ascent, highest: Tensor, plain: bool
 ) -> Generator[Request, Outcome, None]:
     """Yield each point of a run, and take the model's answer there. It fills in `highest`."""
-    rows, variant, steps, start, step_size, enlarged = ascent
+    rows, variant, steps, start, step_size, enlarged, sparse = ascent
     live = torch.arange(len(rows), device=rows.device)  # positions in `rows`
     if not plain:
         live = live[search.unbroken(rows)]
@@ -105,7 +106,8 @@ def _steps(
         else:
             gradient = ball.region.usable(ball.delta, outcome.gradient)
             velocity = MOMENTUM * velocity + gradient * divide(1.0, ball.region.norm(gradient, 1))
-            ball.delta = ball.region.stepped(ball.delta, velocity, size)
+            move = ball.region.sparsely_stepped if sparse else ball.region.stepped
+            ball.delta = move(ball.delta, velocity, size)
 
         shrinks = factor > 1
         if shrinks:

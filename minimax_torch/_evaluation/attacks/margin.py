@@ -20,6 +20,7 @@ from ..tasks import Classification
 from .ascent import Ascent, ascend
 from .square import stripes
 
+RESTARTED = 4  # the best places: where there are fewer classes, their runs go round as restarts
 SURELY_BROKEN = 1.5  # progress beyond which a random model's noise will not save an example
 
 
@@ -48,7 +49,9 @@ def margin_attack(search: Search, quick: bool = False) -> None:
             ranking = progress.argsort(dim=1, descending=True, stable=True)
         ascents, attacked = [], []
         for run, number in zip(stage, numbers, strict=False):
-            if index < len(screening) and run.variant >= len(variants):
+            if run.variant >= len(variants) and (
+                index < len(screening) or run.variant >= RESTARTED
+            ):
                 continue
             columns = ranking[:, run.variant % len(variants)]
             chosen = possible[search.rows, columns] & _is_promising(search, progress.amax(1), run)
@@ -98,4 +101,4 @@ def _ascent(search: Search, rows: Tensor, variant: Tensor | None, run: Run, numb
         start = stripes(search, rows, number)
     elif run.start == "random":
         start = search.ball(rows, run.enlarged).region.scattered(search.noise(number))
-    return Ascent(rows, variant, run.steps, start, run.step_size, run.enlarged)
+    return Ascent(rows, variant, run.steps, start, run.step_size, run.enlarged, run.sparse)
