@@ -65,10 +65,10 @@ bounds = {"error": formulations.class_error_bound(0.3)}
 shared, *alone = (Rig(coupled=False, wrap=wrap) for wrap in (DistributedDataParallel, None, None))
 for rig, part in zip((shared, *alone), (rank, 0, 1), strict=True):
     rig.optimizer.add_constraint(bounds["error"], name="error")
-    rig.train(3)
+    rig.train(15)  # until the two halves get different errors
     own = rig.inputs[part::2], rig.labels[part::2]
     rig.optimizer.tighten(audit(rig.model, own, rig.attack, bounds, quick=True))
-    rig.train(1, 3)
+    rig.train(1, 15)
 shifts = [
     r.optimizer.state_dict()["fal"]["constraints"]["error"]["shift"] for r in (shared, *alone)
 ]
