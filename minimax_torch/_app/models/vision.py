@@ -112,7 +112,9 @@ def torchvision_weights(name: str, asked: str) -> Weights:
     if member not in known:
         raise UsageError(f"model.weights={asked} is not a file, nor one of {', '.join(known)}.")
     with downloading(f"the weights {asked} of {name}", "set model.weights to the file"):
-        state = known[member].get_state_dict(check_hash=True, weights_only=True)
+        state = known[member].get_state_dict(
+            check_hash=True, weights_only=True, progress=sys.stderr.isatty()
+        )
     preset = known[member].transforms()
     normalization = (0.5, 0.5) if name in INCEPTIONS else (preset.mean, preset.std)
     return Weights(state, normalization, (preset.crop_size[0], preset.crop_size[-1]))

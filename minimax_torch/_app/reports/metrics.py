@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._adversary.norms import NORMS
 from ..._evaluation import autoattack
-from ..._evaluation.results import Evaluation, by_class, fraction, interval
+from ..._evaluation.results import Evaluation, by_class, fraction
 from .. import threats
 from ..data.examples import Examples
 from ..data.raw import remark
@@ -22,6 +22,8 @@ from .subject import Subject
 
 FORMAT = 3
 LARGEST_RADIUS = 1024.0  # that is tried where eps is no share of the inputs' range
+# A model counts as constant if it makes this share of the best constant prediction's errors.
+CONSTANT_ERRORS = 0.95
 SHARES_LOST = {"tenth": 0.1, "half": 0.5}
 Metrics = dict[str, Any]
 
@@ -76,13 +78,13 @@ def _by_class(flags: Tensor, test: Examples, data: Splits) -> dict[str, float]:
 
 
 def _constant(result: Evaluation, data: Splits) -> Metrics | None:
-    """Return the best constant prediction, and whether the model beats it beyond sampling error."""
+    """Return the best constant prediction, and whether the model beats it."""
     commonest = int(result.labels.bincount().argmax())
     right = result.labels == commonest
     if right.all():
         return None
-    least_gain, _ = interval(result.clean.double() - right.double())
-    return {"class": data.classes[commonest], "accuracy": fraction(right), "beaten": least_gain > 0}
+    beaten = fraction(~result.clean) < CONSTANT_ERRORS * fraction(~right)
+    return {"class": data.classes[commonest], "accuracy": fraction(right), "beaten": beaten}
 
 
 def _advice(subject: Subject) -> str:

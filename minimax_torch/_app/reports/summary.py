@@ -22,7 +22,9 @@ LOSSES = {"tenth": "a tenth", "half": "half"}
 
 def attack_name(metrics: dict[str, Any]) -> str:
     """Name the attack behind the robust accuracy."""
-    return "default attack" if metrics["steps"] is None else f"PGD-{metrics['steps']}"
+    if metrics["steps"] is None:
+        return "default attack"
+    return f"PGD-{metrics['steps']}" if metrics["steps"] else "PGD"
 
 
 def main_attack(metrics: dict[str, Any]) -> str:
@@ -71,8 +73,9 @@ def lines(metrics: dict[str, Any], thorough: bool) -> list[str]:
 
 
 def _robustness(metrics: dict[str, Any]) -> list[str]:
-    (low, high), threat = metrics["interval"], metrics["threat_model"]
-    details = f"95% interval {low:.1%} to {high:.1%}; {main_attack(metrics)}"
+    threat, details = metrics["threat_model"], main_attack(metrics)
+    if metrics["interval"]:
+        details = "95% interval {:.1%} to {:.1%}; ".format(*metrics["interval"]) + details
     found = [f"  robust accuracy  {metrics['robust_accuracy']:.1%}  ({details})"]
     if "autoattack_accuracy" in metrics:
         accuracy, count = metrics["autoattack_accuracy"], metrics["autoattack_examples"]
@@ -128,8 +131,8 @@ def _constant(metrics: dict[str, Any]) -> list[str]:
     if constant is None or constant["beaten"]:
         return []
     return [
-        f"The model is no better than a constant prediction, within sampling error: always "
-        f"answering {constant['class']} gets {constant['accuracy']:.1%}.",
+        f"The model is no better than a constant prediction: always answering {constant['class']} "
+        f"gets {constant['accuracy']:.1%}.",
         f"  {metrics['advice']}",
     ]
 

@@ -15,7 +15,8 @@ from minimax_torch import load_model
 from minimax_torch._app.config.schema import Data
 from minimax_torch._app.data import splits
 from minimax_torch._app.models.classifier import Classifier
-from minimax_torch._app.reports import figure, report
+from minimax_torch._app.reports import figure, report, summary
+from minimax_torch._legacy.metrics import migrated
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:data.label")
 LINEAR = ("model.name=linear", "device=cpu", "epochs=2", "optimizer.lr=0.05", "out=run")
@@ -137,3 +138,10 @@ def test_an_earlier_releases_metrics_are_kept_if_their_attack_was_stronger(folde
     saved = json.loads(path.read_text())
     weak = saved | {"format": 3, "steps": 1, "restarts": 1, "threat": {"evaluation.norm": "linf"}}
     assert report._weaker_than_saved(weak, path) == kept
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "tests/fixtures").rglob("metrics.json")))
+def test_an_earlier_releases_metrics_can_be_put_in_words(path):
+    saved = json.loads(path.read_text())
+    words = "\n".join(summary.lines(migrated(saved), thorough=False))
+    assert f"robust accuracy  {saved['robust_accuracy']:.1%}" in words
