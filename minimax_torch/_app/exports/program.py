@@ -35,7 +35,9 @@ def traced(model: Any) -> torch.export.ExportedProgram:
     """Return the model as a program for any batch size."""
     try:
         batch = {0: torch.export.Dim.AUTO}
-        program = torch.export.export(model, (model.example_inputs(2),), dynamic_shapes=(batch,))
+        program = torch.export.export(
+            model, (model.example_inputs(2),), dynamic_shapes=(batch,), strict=False
+        )
         _drop_device_checks(program)
         compare(program.module(), model)
     except Exception as error:  # tracing a user's model can fail in any way

@@ -79,6 +79,7 @@ def text_run(kind, *keys):
     return model(model.tokenize([SENTENCE]))
 
 
+@pytest.mark.xfail(torch.__version__ < "2.7", reason="its ONNX converter fails on BatchNorm")
 def test_a_picture(capsys, monkeypatch):
     inputs = pictures()
     train("data.name=pictures", "model.name=cnn_bn", *STILL)
