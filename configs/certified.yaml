@@ -1,4 +1,4 @@
-# Training on digits for proofs: nearly all that the attack leaves is then certified.
+# Training on digits for proofs: most of what the attack leaves is then certified.
 format: 1
 loss:
   name: certified
