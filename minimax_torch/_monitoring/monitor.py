@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import string
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,6 +16,7 @@ from .._adversary.perturbation import Perturbation
 from .._evaluation.robustness import Evaluation, evaluate
 from .._optimizer.optimizer import FALOptimizer
 from .._problem.verdicts import Audit
+from .summaries import audit_summaries, escaped
 
 # Vectors up to this length get a curve for each entry.
 MOST_CURVES = 20
@@ -114,7 +114,7 @@ class TensorBoardMonitor:
         if len(accuracies) <= MOST_CURVES:
             self._write(step, {f"robust_by_class/{names[k]}": accuracies[k] for k in accuracies})
         shown = result.labels[: len(result.examples[0])].tolist()
-        caption = ", ".join(_escaped(str(names[label])) for label in shown)
+        caption = ", ".join(escaped(str(names[label])) for label in shown)
         self._writer.add_text("examples/labels", caption, step)
         constant = int(result.labels.bincount().max()) / len(result.labels)
         if (
@@ -139,7 +139,9 @@ class TensorBoardMonitor:
         """
         if self._writer is not None:
             self._mark_start()
-            _write_audit(self._writer, "audit", result, self._optimizer.steps)
+            file: Any = self._writer.file_writer
+            for summary in audit_summaries("audit", result):
+                file.add_summary(summary, self._optimizer.steps)
 
     def close(self) -> None:
         """Write what is pending, and detach from the optimizer."""
@@ -216,7 +218,7 @@ class TensorBoardMonitor:
 def _log_examples(writer: Any, clean: Any, attacked: Any, step: int) -> None:
     """Show texts or images beside their attacked forms."""
     if isinstance(clean, list):
-        rows = [f"{_escaped(a)} | {_escaped(b)}" for a, b in zip(clean, attacked, strict=True)]
+        rows = [f"{escaped(a)} | {escaped(b)}" for a, b in zip(clean, attacked, strict=True)]
         writer.add_text("examples/edited", "\n".join(["clean | edited", "--- | ---", *rows]), step)
     elif clean.ndim == 4 and clean.shape[1] in (1, 3):
         from torchvision.utils import make_grid
@@ -225,28 +227,6 @@ def _log_examples(writer: Any, clean: Any, attacked: Any, step: int) -> None:
         tiles = images.repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)
         grid = make_grid(tiles, len(clean), normalize=True, pad_value=0.5)
         writer.add_image("examples/clean_above_adversarial", grid, step)
-
-
-def log_verdicts(log_dir: str | os.PathLike[str], result: Audit, step: int) -> None:
-    """Add a finished run's final audit to its folder."""
-    from torch.utils.tensorboard import SummaryWriter
-
-    with SummaryWriter(os.fspath(log_dir)) as writer:
-        _write_audit(writer, "verdict", result, step)
-
-
-def _write_audit(writer: Any, section: str, result: Audit, step: int) -> None:
-    for name, finding in result.items():
-        low, high = finding.interval
-        scalars = {"level": finding.level, "lower": low, "upper": high, "bound": finding.bound}
-        for key, value in (scalars | {"examples": finding.examples}).items():
-            writer.add_scalar(f"{section}/{name}/{key}", value, step)
-        writer.add_text(f"{section}/{name}", _escaped(str(finding)), step)
-
-
-def _escaped(text: str) -> str:
-    """Write punctuation and line breaks as character references: TensorBoard renders Markdown."""
-    return "".join(f"&#{ord(c)};" if c in string.punctuation + "\n\r" else c for c in text)
 
 
 def _log_hyperparameters(writer: Any, settings: Mapping[str, Any]) -> None:

@@ -87,6 +87,6 @@ def _resize_normalization(
     model: Classifier, state: dict[str, Tensor], prefix: str, *_: Any
 ) -> None:
     """Grey inputs to a network for colour may be normalized by one channel or by three."""
-    for name in ("mean", "std") if model.as_rgb else ():
-        if prefix + name in state:
+    for name in ("mean", "std"):
+        if model.as_rgb and prefix + name in state:
             setattr(model, name, getattr(model, name).new_empty(state[prefix + name].shape))

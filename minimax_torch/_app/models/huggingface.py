@@ -45,14 +45,14 @@ def fetch(name: str, text: bool) -> Files:
         config = library.AutoConfig.from_pretrained(source, trust_remote_code=False)
         for_text, for_images = (type(config) in known for known in _model_classes(library))
         if not (for_text if text else for_images):
-            mend = (
+            fix = (
                 "It classifies text: set data.text to a table's column"
                 if for_text
                 else "It classifies images: unset data.text"
                 if for_images
                 else f"transformers has no classifier of type {config.model_type}"
             )
-            raise UsageError(f"model.name={name} does not fit the data. {mend}.")
+            raise UsageError(f"model.name={name} does not fit the data. {fix}.")
         config.save_pretrained(folder)
         if text:
             tokenizer = library.AutoTokenizer.from_pretrained(source, trust_remote_code=False)

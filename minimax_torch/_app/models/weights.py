@@ -40,7 +40,7 @@ class Weights(NamedTuple):
 
 
 @contextlib.contextmanager
-def downloading(what: str, mend: str) -> Iterator[None]:
+def downloading(what: str, fix: str) -> Iterator[None]:
     """Report a failed download in one line, without the client's log of its retries."""
     log = logging.getLogger("huggingface_hub")
     level = log.level
@@ -52,7 +52,7 @@ def downloading(what: str, mend: str) -> Iterator[None]:
             raise
         raise UsageError(
             f"Cannot fetch {what} ({first_line(error)}). Check the name and the connection; or "
-            f"download it elsewhere, and {mend}."
+            f"download it elsewhere, and {fix}."
         ) from None
     finally:
         log.setLevel(level)
@@ -102,7 +102,7 @@ def load(
 
 
 def _variants(state: State, network: nn.Module, convert: Conversion | None) -> Iterator[State]:
-    """Yield the state dict as it is, and then as the network's library would mend it."""
+    """Yield the state dict as it is, and then as the network's library would fix it."""
     yield state
     # Safetensors files lose the modules' version numbers, without which MNASNet does not load.
     yield _with_metadata(state, _metadata(network.state_dict()))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._evaluation.results import Evaluation
 from ..._legacy import metrics as legacy
-from ..._monitoring.monitor import log_verdicts
+from ..._monitoring.summaries import log_verdicts
 from ..data.examples import Examples
 from ..data.raw import remark
 from ..files import write_atomically

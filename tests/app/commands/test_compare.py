@@ -47,7 +47,10 @@ def test_runs_meet_one_attack_on_the_examples_that_all_have_in_their_test_split(
     gain, (low, high) = found["runs"][1]["difference"], found["runs"][1]["difference_interval"]
     assert low < gain == pytest.approx(results[1].robust_accuracy - results[0].robust_accuracy)
     assert gain < high
-    assert "no attack" in capsys.readouterr().out and imread("runs/comparison/comparison.png").std() > 0
+    assert (
+        "no attack" in capsys.readouterr().out
+        and imread("runs/comparison/comparison.png").std() > 0
+    )
 
 
 def test_a_table_has_one_attacker_whatever_each_run_held_fixed(no_picture):
