@@ -21,7 +21,7 @@ TILES = 5  # under L2 and L1, the Square Attack starts from this many rows of ti
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Survivors:
     """Which examples survived, and which attacks they faced."""
 
     robust: Tensor
@@ -40,7 +40,7 @@ def is_installed() -> bool:
 
 def run(
     model: nn.Module, inputs: Tensor, labels: Tensor, norm: str, eps: float, complete: bool
-) -> Outcome:
+) -> Survivors:
     """Attack a batch in [0, 1] with as much of the standard suite as applies, or only with APGD."""
     device = next(itertools.chain(model.parameters(), model.buffers(), [inputs])).device
     wrapped = _AsImages(model, inputs.shape[1:])
@@ -56,12 +56,12 @@ def run(
         }
         attacks = tuple(name for name in ATTACKS if applies[name])
         robust = is_right(wrapped(images), labels)
-        for name in attacks if eps else ():
-            if robust.any():
+        for name in attacks:
+            if eps and robust.any():
                 given = _fitting_tiles(images) if name == "Square" and norm != "linf" else images
                 rest = given[robust], labels[robust]
                 robust[robust.clone()] = _survive(wrapped, *rest, name, norm, eps, classes)
-        return Outcome(robust.cpu(), attacks)
+        return Survivors(robust.cpu(), attacks)
 
 
 def _survive(

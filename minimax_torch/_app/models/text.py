@@ -15,8 +15,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._adversary.perturbation import Perturbation
-from ..._evaluation.robustness import evaluate as evaluate_inputs
 from ..._model.layers import on_output
 from ..data.raw import remark
 from ..errors import UsageError
@@ -168,19 +166,6 @@ def adapted(loss: Callable[..., Any], model: nn.Module) -> Callable[..., Any]:
 def batches(model: nn.Module, data: Any) -> Any:
     """Return pairs of inputs and labels as `evaluate` takes them, to attack a text's embeddings."""
     return _token_batches(data) if isinstance(model, TextClassifier) else data
-
-
-def evaluate(model: nn.Module, data: Any, attack: Perturbation, **settings: Any) -> Any:
-    """Call the public `evaluate`, on a text classifier's embeddings or another model's inputs."""
-    return evaluate_inputs(model, batches(model, data), attack, **settings)
-
-
-def at_points(model: nn.Module, clean: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return the model as a function of the points that `evaluate` kept for these inputs."""
-    if not isinstance(model, TextClassifier):
-        return model
-    ids = _trimmed(clean)
-    return lambda points: model(ids, offsets=points - model.embeddings(model.padded(ids)))
 
 
 def _token_batches(data: Any) -> Iterator[dict[str, Tensor]]:

@@ -20,11 +20,12 @@ class TickLabels:
     def __init__(self, texts: Iterable[str]) -> None:
         self.fonts = [DEFAULT_FONT]
         self._lacking = set("".join(texts)) - _letters(font_manager.findfont(DEFAULT_FONT))
-        for font in font_manager.fontManager.ttflist if self._lacking else ():
-            regular = (
-                font.style == "normal" and font.weight == 400 and "Last Resort" not in font.name
-            )
-            covered = self._lacking & _letters(font.fname) if regular and self._lacking else set()
+        for font in font_manager.fontManager.ttflist:
+            if not self._lacking:
+                break
+            if font.style != "normal" or font.weight != 400 or "Last Resort" in font.name:
+                continue
+            covered = self._lacking & _letters(font.fname)
             if covered:
                 self.fonts.append(font.name)
                 self._lacking -= covered

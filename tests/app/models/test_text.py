@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from tiny_models import WORDS, save_text_model, save_tokenizer
 
-from minimax_torch import FALOptimizer, Perturbation, formulations, load_model
+from minimax_torch import FALOptimizer, Perturbation, evaluate, formulations, load_model
 from minimax_torch._app.cli import main
 from minimax_torch._app.errors import UsageError
 from minimax_torch._app.models import architectures, huggingface, text, weights
@@ -53,14 +53,14 @@ def test_the_attack_moves_the_embeddings_of_real_tokens_by_eps():
     source, model = save_text_model("saved"), loaded("hf:saved")
     ids = model.tokenize(TEXTS)
     labels, attack = model(ids).argmax(1), Perturbation("l2", 2.0)
-    result = text.evaluate(model, (ids, labels), attack, steps=10, keep=True)
+    result = evaluate(model, text.batches(model, (ids, labels)), attack, steps=10, keep=True)
     assert result.clean_accuracy == 1 > result.robust_accuracy
     ids = ids[:, : result.adversarial.shape[1]]
     offsets = result.adversarial - source.get_input_embeddings()(model.padded(ids))
     assert not offsets[ids < 0].any()
     assert offsets.flatten(1).norm(dim=1).max().item() == pytest.approx(2.0, abs=1e-4)
     logits = source(inputs_embeds=result.adversarial, attention_mask=ids >= 0).logits
-    torch.testing.assert_close(text.at_points(model, ids)(result.adversarial), logits)
+    torch.testing.assert_close(model(ids, offsets=offsets), logits)
     assert torch.equal(logits.argmax(1) == labels, result.robust)
 
 
@@ -70,10 +70,10 @@ def test_training_makes_it_robust():
     ids, labels = model.tokenize(TEXTS), torch.tensor([1, 0, 0, 0, 1, 0])
     optimizer = FALOptimizer(model.parameters(), attack, lr=0.01)
     loss = text.adapted(formulations.robust_loss, model)
-    assert text.evaluate(model, (ids, labels), attack, steps=5).robust_accuracy < 1
+    assert evaluate(model, text.batches(model, (ids, labels)), attack, steps=5).robust_accuracy < 1
     for _ in range(60):
         optimizer.step(lambda: loss(model, attack, ids, labels, torch.arange(6)))
-    assert text.evaluate(model, (ids, labels), attack, steps=5).robust_accuracy == 1
+    assert evaluate(model, text.batches(model, (ids, labels)), attack, steps=5).robust_accuracy == 1
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
