@@ -67,7 +67,7 @@ class AuditPass:
                 )
             measure(search)
 
-        self.evaluator.run(data, checked, self.options.progress)
+        self.evaluator.run(data, checked, self.options.progress, stacklevel=5)
 
     def worst_logits(
         self, whole: Search, rows: Tensor, goal: Goal, worst_case: bool = False

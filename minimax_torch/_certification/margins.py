@@ -82,7 +82,7 @@ def margin_bounds(
     single_votes = [(model, "samples", 1)] if isinstance(model, Smoothed) else []
     with under_attack(evaluator.model), overridden(single_votes), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The model seems to return prob")  # no harm to a proof
-        evaluator.run(data, prove, progress)
+        evaluator.run(data, prove, progress, stacklevel=4)
         proofs.finish()
     lower, clean, abstained = zip(*proofs.results, strict=True)
     return MarginBounds(

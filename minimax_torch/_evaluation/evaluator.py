@@ -82,8 +82,10 @@ class Evaluator:
         self.columns = Columns()
         self._settings: Settings | None = None
 
-    def run(self, data: Any, attack: Callable[[Search], None], progress: bool) -> tuple[str, ...]:
-        """Call `attack` on every batch. Give the warnings, and return their texts."""
+    def run(
+        self, data: Any, attack: Callable[[Search], None], progress: bool, stacklevel: int = 3
+    ) -> tuple[str, ...]:
+        """Call `attack` on every batch. Warn at the user's `stacklevel`, and return the texts."""
         try:
             done = self._attack_batches(data, attack, progress)
         except tasks.NotOneHotError:
@@ -99,7 +101,7 @@ class Evaluator:
             raise ValueError(f"target has {len(self.target)} classes for {done} examples.")
         messages = (*self.adapter.warnings, *self.columns.warnings())
         for message in messages:
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
         return messages
 
     def _attack_batches(self, data: Any, attack: Callable[[Search], None], progress: bool) -> int:

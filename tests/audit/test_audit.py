@@ -174,3 +174,10 @@ def test_what_cannot_be_audited_is_refused_by_name():
     coupled = nn.Sequential(nn.BatchNorm1d(5, track_running_stats=False), model)
     with pytest.raises(ValueError, match="independent examples"):
         one(coupled, data, ATTACK, formulations.recall_bound(0.5))
+
+
+def test_a_warning_points_at_the_caller():
+    data = torch.ones(20, 1), torch.arange(20) % 2
+    with pytest.warns(RuntimeWarning, match="collapsed") as caught:
+        audit(nn.Identity(), data, None, {"misses": formulations.recall_bound(0.5)})
+    assert {warning.filename for warning in caught} == {__file__}

@@ -6,7 +6,7 @@ from problems import KNOWN
 from rigs import FIXTURES, MIXES, Mix, Rig, assert_same
 
 from minimax_torch import FALOptimizer, prox
-from minimax_torch.formulations import parity_bound, robust_loss
+from minimax_torch.formulations import class_error_bound, parity_bound, robust_loss
 
 
 def through_a_file(state):
@@ -107,6 +107,17 @@ def test_format_4_still_loads_whole():
     assert_same(mix.optimizer.multipliers, saved["multipliers"])
     assert mix.optimizer.total_steps == 30
     mix.step()
+
+
+def test_format_5_still_loads_whole():
+    saved, rig = torch.load(FIXTURES / "state_dict_format_5.pt", weights_only=True), Rig()
+    rig.optimizer.add_constraint(class_error_bound(0.3), name="error")
+    rig.model.load_state_dict(saved["model"])
+    rig.optimizer.load_state_dict(saved["optimizer"])
+    assert_same(rig.optimizer.state_dict(), saved["optimizer"])
+    error = saved["optimizer"]["fal"]["constraints"]["error"]
+    assert error["shift"].any() and error["audited"].any()
+    assert rig.train(1, 8).isfinite()
 
 
 def test_resume_is_exact_for_a_gap_that_counts_earlier_examples():

@@ -22,7 +22,14 @@ pytestmark = [
 
 
 @pytest.mark.parametrize(
-    "name", ["run_format_1", "run_format_2", "run_format_2_table/run", "run_format_3/run"]
+    "name",
+    [
+        "run_format_1",
+        "run_format_2",
+        "run_format_2_table/run",
+        "run_format_3/run",
+        "run_format_4/run",
+    ],
 )
 def test_a_run_folder_opens_evaluates_and_resumes(name):
     shutil.copytree(FIXTURES / name.partition("/")[0], name.partition("/")[0])
@@ -32,12 +39,14 @@ def test_a_run_folder_opens_evaluates_and_resumes(name):
     for key in ("examples", "clean_accuracy", "robust_accuracy"):
         assert found[key] == saved[key], key
     assert found["by_class"]["clean"] == saved["by_class"]["clean"]
-    assert (found["steps"] is None) == (name == "run_format_3/run")
+    recent = name in ("run_format_3/run", "run_format_4/run")
+    assert (found["steps"] is None) == recent
+    for bound, entry in saved.get("bounds", {}).items():
+        assert found["bounds"][bound]["test"] == pytest.approx(entry["test"])
+        assert entry.get("statement") in (None, found["bounds"][bound]["statement"])
     train(f"out={name}", "resume=true", "epochs=4")
     assert torch.load(f"{name}/last.pt")["epoch"] == 4
-    assert (torch.load(f"{name}/last.pt")["optimizer"]["fal"]["total_steps"] is None) == (
-        name != "run_format_3/run"
-    )
+    assert (torch.load(f"{name}/last.pt")["optimizer"]["fal"]["total_steps"] is not None) == recent
     evaluate(name)
 
 
