@@ -24,6 +24,7 @@ def with_surrogate(value: Tensor, surrogate: Tensor) -> Tensor:
         surrogate: A smooth function that rises and falls with it.
 
     Examples:
+        >>> import torch
         >>> x = torch.tensor(0.3, requires_grad=True)
         >>> step = with_surrogate((x > 0).float(), 2 * x)
         >>> step.item(), torch.autograd.grad(step, x)[0].item()
@@ -42,6 +43,7 @@ def clean_error_bound(model: Model, bound: float) -> ModelBound:
         bound: The largest error rate, such as 0.13.
 
     Examples:
+        >>> import torch
         >>> from minimax_torch.formulations import robust_loss
         >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
         >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
@@ -58,6 +60,7 @@ def class_loss_bound(bound: float) -> ModelBound:
         bound: The largest mean cross-entropy.
 
     Examples:
+        >>> import torch
         >>> from minimax_torch.formulations import robust_loss
         >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
         >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
@@ -76,6 +79,7 @@ def class_error_bound(bound: float) -> ModelBound:
         bound: The largest error rate, such as 0.5.
 
     Examples:
+        >>> import torch
         >>> from minimax_torch.formulations import robust_loss
         >>> logits, labels = torch.tensor([[2.0, 0], [1, 0], [0, 1]]), torch.tensor([0, 1, 1])
         >>> _, outputs = robust_loss(lambda x: x, None, logits, labels)
