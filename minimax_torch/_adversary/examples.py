@@ -60,7 +60,7 @@ class ExampleAdversary(Adversary):
                 "total_steps to FALOptimizer."
             )
         done = steps / total_steps
-        if done >= end:
+        if done >= end or steps + 1 == total_steps:  # no run ends without meeting the full eps
             return 1.0
         return 0.0 if done <= start else (done - start) / (end - start)
 

@@ -36,3 +36,9 @@ def test_a_ramp_needs_shares_and_the_length_of_the_run():
     for ramp in (0.5, (0.8, 0.2), (100, 500), (0, 0.5, 1)):
         with pytest.raises(ValueError, match="0 <= start <= end <= 1"):
             Perturbation("linf", 1.0, ramp=ramp)
+
+
+@pytest.mark.parametrize(("steps", "wanted"), [(1, [1.0]), (4, [0.0, 0.0, 1 / 3, 1.0])])
+def test_the_last_step_has_the_full_eps_however_short_the_run(steps, wanted):
+    found, _ = radii(Perturbation("linf", 1.0, ramp=(0.25, 1)), steps, steps)
+    assert found == pytest.approx(wanted)
