@@ -25,7 +25,7 @@ from minimax_torch import FALOptimizer, Muon, Perturbation, certify, evaluate
 from minimax_torch.formulations import certified_loss
 
 ENTRIES = ("cifar_adv", "cifar_mix", "mnist_a", "fashion_01")
-EPOCHS, LR = 4.5, 2e-2  # of the training for proofs
+EPOCHS, LR = REFERENCE.epochs, 2e-2  # of the training for proofs
 JUDGED = 2000  # the first test images, for `evaluate` and `certify`
 TURNS = 15  # that the two runs take, so that both meet the same load on the machine
 

@@ -55,7 +55,7 @@ def trainer_for(attack, own=None, model=None, **settings):
         (LARGE, None, {}, [0, 0, 0.5, 1], "Eps is 0 until 25%"),
         (SMALL, None, {}, [1, 1, 1, 1], "No ramp of eps"),
         (LARGE, None, {"ramp": None}, [1, 1, 1, 1], ""),
-        (SMALL, None, {"ramp": (0, 1)}, [0, 0.25, 0.5, 0.75], ""),
+        (SMALL, None, {"ramp": (0, 1)}, [0, 0.25, 0.5, 1], ""),
         (LARGE, (0, 0.5), {}, [0, 0.5, 1, 1], ""),
     ],
 )

@@ -38,7 +38,7 @@ def test_pretrained_weights_get_the_ramp_unless_they_are_robust_already(shares, 
     for keys, wanted, said in (
         (["attack.eps=0.01"], [1, 1, 1, 1], "No ramp of eps"),
         (["attack.eps=0.3", "attack.ramp=off"], [1, 1, 1, 1], ""),
-        (["attack.eps=0.01", "attack.ramp=[0, 1]"], [0, 0.25, 0.5, 0.75], ""),
+        (["attack.eps=0.01", "attack.ramp=[0, 1]"], [0, 0.25, 0.5, 1], ""),
         (["attack.eps=0.3", "out=run"], [0, 0, 0.5, 1], "Eps is 0 until 25%"),
         (["attack.eps=0.3", "out=run", "resume=true", "epochs=12"], [1] * 8, ""),
     ):
