@@ -58,7 +58,7 @@ def measure(
 
 
 def summarize() -> None:
-    """Print the table of docs/evaluation.md, and our share of APGD's cost."""
+    """Print the recorded rows, and our share of APGD's cost."""
     rows = recorded("attacks", ("entry", "method"))
     methods = [method for method in METHODS if any(row["method"] == method for row in rows)]
     print("Robust accuracy in percent (calls per example, seconds); * marks a warning.\n")

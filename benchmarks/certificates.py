@@ -87,7 +87,7 @@ def measure_training(seed: int, held_out: bool) -> None:
 
 
 def summarize() -> None:
-    """Print the tables of docs/certificates.md."""
+    """Print the recorded rows."""
     if (RESULTS / "certificates.jsonl").exists():
         print("Percent of the examples (seconds per example).\n")
         print_row("Network", "Threat model", "CROWN", "alpha-CROWN", "`evaluate`")

@@ -1,4 +1,4 @@
-"""Draws the README's figure from the suite's recorded results."""
+"""Draws the picture of docs/benchmarks.md from the suite's recorded results."""
 
 from __future__ import annotations
 
