@@ -255,8 +255,9 @@ def _is_exported(path: Path) -> bool:
     """Recognize the files of torch.export, TorchScript and ONNX."""
     if path.suffix.lower() in (".pt2", ".onnx"):
         return True
+    marks = ("/archive_format", "serialized_exported_program.json", "/constants.pkl")
     with contextlib.suppress(zipfile.BadZipFile, OSError), zipfile.ZipFile(path) as archive:
-        return any(n.endswith(("/archive_format", "/constants.pkl")) for n in archive.namelist())
+        return any(name.endswith(marks) for name in archive.namelist())
     return False
 
 
