@@ -69,6 +69,7 @@ def test_a_converted_model_gets_the_figure_of_its_source(convert, labels):
     inputs, attack = torch.randn(37, 5), Perturbation("linf", 0.2)
     data = inputs, model(inputs).argmax(1) if labels == "one" else model(inputs).detach().round()
     any_size = ({0: torch.export.Dim.AUTO},)
+    torch.compiler.reset()  # torch 2.6 counts each export against its limit of recompilations
     converted = {
         "export": lambda: torch.export.export(model, (inputs,)),
         "smaller": lambda: torch.export.export(model, (inputs[:8],)).module(),

@@ -265,7 +265,8 @@ def test_a_compiled_model_trains_alike_on_a_graph_for_each_kind_of_pass():
     model.compile(backend=backend)
     trainer_for(model, texts(), 8).train()
     assert_same(model.state_dict(), plain.model.state_dict(), 1e-5)
-    assert 1 <= len(graphs) <= 3 and not model.get_input_embeddings()._forward_hooks
+    most = 4 if torch.__version__ < "2.7" else 3  # 2.6 breaks the graph in a transformers decorator
+    assert 1 <= len(graphs) <= most and not model.get_input_embeddings()._forward_hooks
 
 
 def test_a_second_run_from_model_init_repeats_the_first_and_knows_its_length():

@@ -91,7 +91,7 @@ def test_a_run_without_an_attack_shows_radii_and_no_robust_accuracy(capsys, draw
     assert "loses half of its accuracy at eps" in out and "Epoch 2 of 2" in out
     assert "robust" not in out and "constant" not in out and "\r" not in out + err
     labels = [text for axes in drawn[0].axes for text in axes.get_legend_handles_labels()[1]]
-    assert "robust" not in " ".join([drawn[0].get_suptitle(), *labels])
+    assert "robust" not in " ".join([drawn[0].texts[0].get_text(), *labels])
 
 
 def test_a_model_that_learned_nothing_is_called_constant(capsys, no_picture):
