@@ -8,6 +8,7 @@ import enum
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..prox import Operator
@@ -116,3 +117,27 @@ class PublicAdversary:
     def as_player(self) -> Adversary:
         """Return the part of y that `FALOptimizer` moves. The result's interface is not public."""
         return self._adversary
+
+
+class Cache:
+    """A step's values that no attack changes, by closure and in the order of its requests."""
+
+    def __init__(self) -> None:
+        self._values: dict[tuple[int, int], Tensor] = {}
+        self._closure = self._asked = 0
+
+    def begin_call(self, closure: int) -> None:
+        """Expect this closure's first request."""
+        self._closure, self._asked = closure, 0
+
+    def get(self, compute: Callable[[], Tensor]) -> Tensor:
+        """Return the next value, which is computed once and without a gradient."""
+        key, self._asked = (self._closure, self._asked), self._asked + 1
+        if key not in self._values:
+            with torch.no_grad():
+                self._values[key] = compute()
+        return self._values[key]
+
+    def clear(self) -> None:
+        """Forget the values, at the end of a step."""
+        self._values.clear()

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import GAME_IS_OPEN, Adversary, Block, Mode, UsageCheck
+from .base import GAME_IS_OPEN, Adversary, Block, Cache, Mode, UsageCheck
 from .batch import Batch
 from .calls import Calls, Request, checked_index, switched_error
 from .store import Store
@@ -38,8 +38,8 @@ class ExampleAdversary(Adversary):
         self.mode: Mode | None = None  # None outside a step or solve
         self.batches = []
         self._calls: dict[int, Calls] = collections.defaultdict(Calls)  # by closure
-        self._closure = self._asked = 0
-        self._cache: dict[tuple[int, int], Tensor] = {}
+        self._closure = 0
+        self._cache = Cache()
         self._usage_checks: list[UsageCheck] = []
         self._warned, self._restart = False, 0
         self.until_next_call: list[Callable[[], None]] = []  # what to undo then, such as hooks
@@ -77,7 +77,8 @@ class ExampleAdversary(Adversary):
             self._end_call()
 
     def begin_call(self, closure: int, mode: Mode) -> None:
-        self.mode, self.used, self._closure, self._asked = mode, [], closure, 0
+        self.mode, self.used, self._closure = mode, [], closure
+        self._cache.begin_call(closure)
         self._end_call()
         self._calls[closure].present = []
         for request in self._calls[closure].first:
@@ -144,11 +145,7 @@ class ExampleAdversary(Adversary):
         """Return what does not depend on the perturbations, computed once for all their passes."""
         if self.mode is not Mode.ASCEND:
             return compute()
-        key, self._asked = (self._closure, self._asked), self._asked + 1
-        if key not in self._cache:
-            with torch.no_grad():
-                self._cache[key] = compute()
-        return self._cache[key]
+        return self._cache.get(compute)
 
     def usage_checks(self) -> list[UsageCheck]:
         found, self._usage_checks = self._usage_checks, []

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._model.texts import is_texts
-from ..base import GAME_IS_OPEN, Adversary, Block, Mode
+from ..base import GAME_IS_OPEN, Adversary, Block, Cache, Mode
 from ..calls import switched_error
 from .threat_model import EditThreatModel, checked
 
@@ -84,8 +84,8 @@ class EditAdversary(Adversary):
         self.trial: tuple[int, int] | None = None  # the candidate to serve, of so many
         self.served: list[EditedBatch] = []  # since `begin_call`
         self._batches: dict[int, list[EditedBatch]] = collections.defaultdict(list)  # by closure
-        self._cache: dict[tuple[int, int], Tensor] = {}
-        self._closure = self._asked = 0
+        self._cache = Cache()
+        self._closure = 0
 
     @property
     def idle(self) -> bool:
@@ -103,7 +103,8 @@ class EditAdversary(Adversary):
             self._cache.clear()
 
     def begin_call(self, closure: int, mode: Mode) -> None:
-        self.mode, self.served, self._closure, self._asked = mode, [], closure, 0
+        self.mode, self.served, self._closure = mode, [], closure
+        self._cache.begin_call(closure)
 
     def edited(self, inputs: Any, index: Any) -> Any:
         """Serve one call of the attack."""
@@ -136,11 +137,7 @@ class EditAdversary(Adversary):
         """Return what does not depend on the edits, computed once for all candidates."""
         if self.trial is None:
             return compute()
-        key, self._asked = (self._closure, self._asked), self._asked + 1
-        if key not in self._cache:
-            with torch.no_grad():
-                self._cache[key] = compute()
-        return self._cache[key]
+        return self._cache.get(compute)
 
     def commit(self, rows: int) -> None:
         self.steps += 1
