@@ -26,14 +26,7 @@ SMALL = {
     "num_attention_heads": 2,
     "intermediate_size": 16,
 }
-
-
-@pytest.fixture(autouse=True)
-def fresh_accelerator(monkeypatch):
-    monkeypatch.setattr("gc.collect", lambda *_: 0)  # accelerate's calls outlast a tiny run
-    yield
-    accelerate.state.AcceleratorState._reset_state(True)
-    accelerate.state.GradientState._reset_state()
+pytestmark = pytest.mark.usefixtures("fresh_accelerator")
 
 
 def bert():

@@ -15,15 +15,10 @@ accelerate = pytest.importorskip("accelerate")
 AdversarialTrainer = pytest.importorskip("minimax_torch.huggingface").AdversarialTrainer
 tiny = pytest.importorskip("tiny_models")
 SWAPS = edits.word_swaps({"good": ["fine", "very good"], "bad": ["dull", "not good"]})
-pytestmark = pytest.mark.filterwarnings("ignore:The model has collapsed")
-
-
-@pytest.fixture(autouse=True)
-def fresh_accelerator(monkeypatch):
-    monkeypatch.setattr("gc.collect", lambda *_: 0)  # accelerate's calls outlast a tiny run
-    yield
-    accelerate.state.AcceleratorState._reset_state(True)
-    accelerate.state.GradientState._reset_state()
+pytestmark = [
+    pytest.mark.usefixtures("fresh_accelerator"),
+    pytest.mark.filterwarnings("ignore:The model has collapsed"),
+]
 
 
 def arguments(**settings):

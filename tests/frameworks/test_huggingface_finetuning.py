@@ -1,13 +1,11 @@
 """The Trainer's default ramp, and its watch for a constant prediction."""
 
-import accelerate
 import pytest
 import torch
 import transformers
 from tiny_models import save_text_model
 
 from minimax_torch import Perturbation
-from minimax_torch._adversary.examples import ExampleAdversary
 from minimax_torch.huggingface import AdversarialTrainer
 
 ROWS = [
@@ -17,20 +15,8 @@ LARGE, SMALL = 30.0, 1e-4
 
 
 @pytest.fixture(autouse=True)
-def shares(monkeypatch):
-    """The share of eps in each step."""
-    seen, commit = [], ExampleAdversary.commit
-
-    def noting(self, rows):
-        seen.append(self.eps_share)
-        commit(self, rows)
-
-    monkeypatch.setattr(ExampleAdversary, "commit", noting)
-    monkeypatch.setattr("gc.collect", lambda *_: 0)  # accelerate's calls outlast a tiny run
+def saved_model(fresh_accelerator):
     save_text_model("saved", hidden_dropout_prob=0, attention_probs_dropout_prob=0)
-    yield seen
-    accelerate.state.AcceleratorState._reset_state(True)
-    accelerate.state.GradientState._reset_state()
 
 
 def trainer_for(attack, own=None, model=None, **settings):

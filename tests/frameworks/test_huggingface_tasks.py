@@ -30,14 +30,7 @@ REAL = (torch.arange(7) < torch.tensor([7, 3, 5, 4, 6])[:, None]).long()
 IDS = torch.randint(3, 30, (5, 7), generator=torch.Generator().manual_seed(0)) * REAL
 TEXT = {"input_ids": IDS, "attention_mask": REAL}
 NEXT, CLASSES = IDS.masked_fill(REAL == 0, -100), torch.tensor([0, 1, 1, 0, 1])
-
-
-@pytest.fixture(autouse=True)
-def fresh_accelerator(monkeypatch):
-    monkeypatch.setattr("gc.collect", lambda *_: 0)  # accelerate's calls outlast a tiny run
-    yield
-    accelerate.state.AcceleratorState._reset_state(True)
-    accelerate.state.GradientState._reset_state()
+pytestmark = pytest.mark.usefixtures("fresh_accelerator")
 
 
 def bert(head, **settings):

@@ -1,26 +1,14 @@
 """The recipes for typos and word swaps, on tiny local models."""
 
-import runpy
-import sys
 from pathlib import Path
 
 import pytest
 import torch
-from rigs import ROOT
 from tiny_models import WORDS, save_text_model
 
 from minimax_torch import edits
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model has collapsed")
-
-
-@pytest.fixture
-def run(monkeypatch):
-    def run(name, options):
-        monkeypatch.setattr(sys, "argv", [name, *options.split()])
-        return runpy.run_path(str(ROOT / "recipes" / f"{name}.py"), run_name="__main__")
-
-    return run
 
 
 def test_training_against_typos_learns_them(run):

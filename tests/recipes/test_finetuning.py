@@ -1,23 +1,10 @@
 """The fine-tuning recipes keep their promises, on tiny local models."""
 
-import runpy
-import sys
 from pathlib import Path
 
-import pytest
 import timm
 import torch
-from rigs import ROOT
 from tiny_models import WORDS, save_text_model
-
-
-@pytest.fixture
-def run(monkeypatch):
-    def run(name, options):
-        monkeypatch.setattr(sys, "argv", [name, *options.split()])
-        return runpy.run_path(str(ROOT / "recipes" / f"{name}.py"), run_name="__main__")
-
-    return run
 
 
 def test_the_image_classifier_gets_robust_within_its_drift_bound(run):

@@ -9,26 +9,12 @@ from commands import QUICK, refused, train
 from rigs import ROOT
 
 from minimax_torch import Evaluation
-from minimax_torch._adversary.examples import ExampleAdversary
 from minimax_torch._app.config import loading
 from minimax_torch._app.runs import run_folder
 from minimax_torch._app.runs.progress import Progress
 
 pytestmark = [pytest.mark.usefixtures("no_picture"), pytest.mark.filterwarnings("ignore")]
 JOB = (*QUICK, "model.name=linear", "batch_size=1000", "optimizer.lr=0.05")  # a step an epoch
-
-
-@pytest.fixture
-def shares(monkeypatch):
-    """The share of eps in each step."""
-    seen, commit = [], ExampleAdversary.commit
-
-    def noting(self, rows):
-        seen.append(self.eps_share)
-        commit(self, rows)
-
-    monkeypatch.setattr(ExampleAdversary, "commit", noting)
-    return seen
 
 
 def test_pretrained_weights_get_the_ramp_unless_they_are_robust_already(shares, capsys):
